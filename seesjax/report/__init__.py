@@ -1,0 +1,1 @@
+"""Tables and plots of plain frames and arrays. Nothing here knows a model or an estimator."""

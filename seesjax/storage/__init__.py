@@ -1,0 +1,1 @@
+"""The file format that results and studies are saved in."""
