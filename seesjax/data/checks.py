@@ -58,7 +58,7 @@ def _dependent_groups(matrix: np.ndarray, names: Sequence[str]) -> Iterator[list
     spread = np.linalg.norm(scaled - scaled.mean(axis=0), axis=0)
     tolerance = _UNEXPLAINED * spread + _ROUNDING * np.linalg.norm(scaled, axis=0)
     # The triangular factor has the columns' geometry in k rows rather than n.
-    compact = np.linalg.qr(scaled, mode="r")
+    compact = np.asarray(np.linalg.qr(scaled, mode="r"))
     basis = np.empty((len(compact), 0))
     kept: list[int] = []
     # Intercepts go first, so that they absorb shifts and are never the ones blamed.
