@@ -1,0 +1,112 @@
+"""The numbers and labels of a fit: all that a result keeps when its model is gone."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from seesjax.core.model import FiniteModel, SeparableModel
+from seesjax.core.solution import Fitted, Path, Solution, Starts
+from seesjax.results.context import FitContext
+from seesjax.status import Status
+
+_PARTS = {"fitted": Fitted, "path": Path, "starts": Starts}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Record:
+    """A solution with NumPy leaves, and JSON-able labels. Saved files hold these field names.
+
+    `kind` is "separable", "finite" or "continuous". `sieved` says that the estimate rests on a
+    sieve. `edges` holds each parameter's finite bounds.
+    """
+
+    solution: Solution
+    names: list[str]
+    fixed: list[str]
+    edges: list[list[float]]
+    nobs: int
+    model: str
+    kind: str
+    estimator: str
+    efficient: bool
+    sieved: bool
+    cov_type: str
+    clusters: int | None
+
+    @staticmethod
+    def from_fit(fit: FitContext, solution: Solution) -> "Record":
+        model, options = fit.model, fit.options
+        coupled = "finite" if isinstance(model, FiniteModel) else "continuous"
+        limits = zip(options.lower.tolist(), options.upper.tolist(), strict=True)
+        return Record(
+            solution=solution,
+            names=list(model.names),
+            fixed=[name for name, free in zip(model.names, options.free, strict=True) if not free],
+            edges=[[edge for edge in pair if abs(edge) < np.inf] for pair in limits],
+            nobs=fit.frame.n_rows,
+            model=type(model).__name__,
+            kind="separable" if isinstance(model, SeparableModel) else coupled,
+            estimator=fit.estimator.label,
+            efficient=bool(fit.estimator.efficient),
+            sieved=solution.omega is not None or type(fit.estimator).__name__ == "AMLE",
+            cov_type=fit.cov_type,
+            clusters=None if fit.cluster is None else int(fit.cluster.max()) + 1,
+        )
+
+    @staticmethod
+    def from_archive(labels: Mapping[str, Any], arrays: Mapping[str, Any]) -> "Record":
+        fields: dict[str, Any] = {name: x for name, x in arrays.items() if "/" not in name}
+        for part, build in _PARTS.items():
+            prefix = f"{part}/"
+            inner = {k.removeprefix(prefix): x for k, x in arrays.items() if k.startswith(prefix)}
+            fields[part] = build(**inner) if inner else None
+        return Record(Solution(**fields), **labels)
+
+    def to_archive(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """The labels, and the solution's arrays under names such as "path/theta"."""
+        labels, fields = _fields(self), _fields(self.solution)
+        del labels["solution"]
+        for part in _PARTS:
+            if fields[part] is not None:
+                fields |= {f"{part}/{name}": x for name, x in _fields(fields.pop(part)).items()}
+        return labels, {name: np.asarray(x) for name, x in fields.items() if x is not None}
+
+    @property
+    def theta(self) -> np.ndarray:
+        return np.array(self.solution.theta)
+
+    @property
+    def cov(self) -> np.ndarray:
+        return np.array(self.solution.cov)
+
+    @property
+    def std_errors(self) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            return np.sqrt(np.diagonal(self.cov))
+
+    @property
+    def status(self) -> Status:
+        return Status(int(self.solution.status))
+
+    @property
+    def converged(self) -> bool:
+        return self.status is Status.CONVERGED
+
+    @property
+    def on_bound(self) -> list[str]:
+        flags = zip(self.names, np.asarray(self.solution.on_bound), strict=True)
+        return [name for name, flag in flags if flag and name not in self.fixed]
+
+    def require_converged(self, purpose: str) -> None:
+        """Refuse to build on numbers that are not estimates."""
+        if not self.converged:
+            raise ValueError(
+                f"{purpose} needs a converged fit, and this {self.estimator} fit ended with "
+                f"{self.status}"
+            )
+
+
+def _fields(instance: Any) -> dict[str, Any]:
+    return {field.name: getattr(instance, field.name) for field in dataclasses.fields(instance)}

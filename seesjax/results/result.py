@@ -1,0 +1,183 @@
+"""The result of a fit."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from seesjax.core.solution import Solution
+from seesjax.errors import ModelError
+from seesjax.report.table import Table
+from seesjax.results.context import FitContext
+from seesjax.results.distance import Distance, measure, too_costly
+from seesjax.results.history import optima_table, path_table
+from seesjax.results.intervals import normal_interval
+from seesjax.results.record import Record
+from seesjax.results.summary import summarise
+from seesjax.status import Status
+from seesjax.storage.archive import CorruptFile, FilePath, write_archive
+
+
+class Result:
+    """Estimates, diagnostics and inference, from `fit` or `load`.
+
+    Each frame is built when it is read, so changing one changes nothing here. What an estimator
+    does not produce, such as `omega` for the MLE, is None.
+    """
+
+    def __init__(self, record: Record, fit: FitContext | None) -> None:
+        self._record = record
+        self._fit = fit
+        self._distance: Distance | None = None
+
+    @classmethod
+    def from_fit(cls, fit: FitContext, solution: Solution) -> "Result":
+        """Wrap a solution with NumPy leaves."""
+        return cls(Record.from_fit(fit, solution), fit)
+
+    @classmethod
+    def from_archive(cls, meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> "Result":
+        """Rebuild what `save` wrote."""
+        try:
+            result = cls(Record.from_archive(meta["labels"], arrays), None)
+            result._distance = Distance(**meta["distance"])
+        except (KeyError, TypeError) as error:
+            raise CorruptFile(f"The file does not hold a whole result: {error}") from error
+        return result
+
+    def save(self, path: FilePath) -> None:
+        """Write one file, which `load` reads without the model. It holds no code."""
+        labels, arrays = self._record.to_archive()
+        meta = {"labels": labels, "distance": dataclasses.asdict(self._distance_if_cheap())}
+        write_archive(path, "result", meta, arrays)
+
+    def __repr__(self) -> str:
+        record = self._record
+        outcome = "converged" if self.converged else f"FAILED ({self.status.name.lower()})"
+        return f"<Result: {record.model} by {record.estimator}, n={record.nobs}, {outcome}>"
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates, by name."""
+        return self._series(self._record.theta, "estimate")
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """0 for a fixed parameter, and NaN for one on a bound."""
+        return self._series(self._record.std_errors, "std_error")
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of the estimates, of the kind `cov_type`."""
+        return pd.DataFrame(self._record.cov, self._index(), self._index())
+
+    @property
+    def cov_type(self) -> str:
+        return self._record.cov_type
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood at the estimates and the fitted p, without any penalty."""
+        return float(self._record.solution.loglik)
+
+    @property
+    def nobs(self) -> int:
+        return self._record.nobs
+
+    @property
+    def status(self) -> Status:
+        """How the fit ended. It prints with advice."""
+        return self._record.status
+
+    @property
+    def converged(self) -> bool:
+        return self._record.converged
+
+    @property
+    def gradient_norm(self) -> float:
+        """The length of the remaining Newton step, in standard errors."""
+        return float(self._record.solution.gradient_norm)
+
+    @property
+    def on_bound(self) -> tuple[str, ...]:
+        """The parameters that ended on a bound."""
+        return tuple(self._record.on_bound)
+
+    @property
+    def fixed(self) -> tuple[str, ...]:
+        """The parameters that were held fixed."""
+        return tuple(self._record.fixed)
+
+    @property
+    def omega(self) -> float | None:
+        """The penalty's weight ω at the estimate."""
+        return _number(self._record.solution.omega)
+
+    @property
+    def penalty(self) -> float | None:
+        """ρ, the sum of squared equilibrium residuals."""
+        return _number(self._record.solution.penalty)
+
+    @property
+    def path(self) -> Table | None:
+        """A row for each ω of SEES, or each iteration of NPL."""
+        return path_table(self._record)
+
+    @property
+    def multipliers(self) -> np.ndarray | None:
+        """MPEC's Lagrange multipliers, one for each element of p."""
+        multipliers = self._record.solution.multipliers
+        return None if multipliers is None else np.array(multipliers)
+
+    @property
+    def optima(self) -> Table | None:
+        """The distinct optima of a multistart, the highest first, with a `count` of starts."""
+        return optima_table(self._record)
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Normal confidence intervals, in the columns `lower` and `upper`."""
+        record = self._record
+        return pd.DataFrame(normal_interval(record.theta, record.std_errors, level), self._index())
+
+    def distance_to_mle(self) -> pd.Series:
+        """One Newton step of the exact likelihood from the estimate, in standard errors.
+
+        It is about (MLE − estimate) / standard error. Above 0.1, use a larger sieve.
+        """
+        distance = self._measured_distance()
+        if distance.step is None:
+            raise ModelError(f"The distance to the MLE is not available: {distance.reason}")
+        return self._series(np.array(distance.step), "distance_to_mle")
+
+    def summary(self, level: float = 0.95) -> Table:
+        """Estimates and intervals, with notes on whether to trust them."""
+        checked = self._record.sieved and self.converged
+        return summarise(self._record, self._distance_if_cheap() if checked else None, level)
+
+    def _index(self) -> pd.Index:
+        return pd.Index(self._record.names, name="parameter")
+
+    def _series(self, values: np.ndarray, name: str) -> pd.Series:
+        return pd.Series(values, self._index(), name=name)
+
+    def _live(self, purpose: str) -> FitContext:
+        if self._fit is None:
+            raise ModelError(
+                f"{purpose} needs the model and the data, and a loaded result holds neither. "
+                "Fit the model again, with `start=result.params`."
+            )
+        return self._fit
+
+    def _measured_distance(self) -> Distance:
+        if self._distance is None:
+            self._distance = measure(self._record, self._live("The distance to the MLE"))
+        return self._distance
+
+    def _distance_if_cheap(self) -> Distance:
+        return self._distance or too_costly(self._record) or self._measured_distance()
+
+
+def _number(value: Any) -> float | None:
+    return None if value is None else float(value)
