@@ -1,10 +1,47 @@
-"""Sieve-based efficient estimation of structural economic models."""
+"""Sieve-based efficient estimation of structural economic models.
 
+Importing seesjax turns on JAX's 64-bit mode. It changes no other setting.
+"""
+
+# ruff: noqa: E402
 import jax
 
 # Penalised likelihoods lose too many digits in 32 bits.
 jax.config.update("jax_enable_x64", True)
 
-from seesjax.errors import ConvergenceWarning, DataError, ModelError  # noqa: E402
+from seesjax import datasets, models, sieves
+from seesjax.core.model import ContinuousModel, FiniteModel, SeparableModel
+from seesjax.core.parameters import Parameter
+from seesjax.errors import ConvergenceWarning, DataError, ModelError
+from seesjax.estimation import estimate
+from seesjax.estimators.exact import MLE, MPEC
+from seesjax.estimators.omega import OmegaPath
+from seesjax.estimators.sees import AMLE, SEES
+from seesjax.fitting import fit, prepare
+from seesjax.results.comparison import compare
+from seesjax.results.result import Result
+from seesjax.status import Status
 
-__all__ = ["ConvergenceWarning", "DataError", "ModelError"]
+__all__ = [
+    "AMLE",
+    "MLE",
+    "MPEC",
+    "SEES",
+    "ContinuousModel",
+    "ConvergenceWarning",
+    "DataError",
+    "FiniteModel",
+    "ModelError",
+    "OmegaPath",
+    "Parameter",
+    "Result",
+    "SeparableModel",
+    "Status",
+    "compare",
+    "datasets",
+    "estimate",
+    "fit",
+    "models",
+    "prepare",
+    "sieves",
+]

@@ -68,10 +68,6 @@ class Model(eqx.Module):
         """Fill in what is estimated ahead of θ, such as transition probabilities."""
         return self
 
-    def tally(self, data: Data, weights: Array) -> tuple[Data, Array]:
-        """Fewer rows, and their weights, that have the same total log-likelihood."""
-        return data, weights
-
     def start(self, data: Data, weights: Array) -> Array:
         """Start values for θ."""
         return jnp.array([parameter.start for parameter in self.parameters], dtype=float)
@@ -124,9 +120,9 @@ class SeparableModel(Model):
         """
         return jnp.stack([row[name] for name in self.covariates])
 
-    def offset(self, theta: Theta, row: Row) -> Array:
-        """A known part of `p`, which a sieve need not fit. The exact table ignores it."""
-        return jnp.zeros(())
+    def offset(self, theta: Theta, row: Row) -> Array | None:
+        """A known part of `p`. A sieve fits the rest, from zero; the exact table ignores it."""
+        return None
 
     def draw_covariates(self, key: Array, n: int) -> Data:
         """Draw the covariates of `n` rows."""
@@ -155,6 +151,10 @@ class FiniteModel(Model):
     def residual(self, p: Array, theta: Theta) -> Array:
         """What the penalty squares: zero in equilibrium, and shaped like `p`."""
         return p - self.psi(p, theta)
+
+    def tally(self, data: Data, weights: Array) -> tuple[Data, Array]:
+        """Fewer rows, and their weights, that have the same total log-likelihood."""
+        return data, weights
 
     def frequencies(self, data: Data, weights: Array) -> Array:
         """The table estimated from the data alone. If written, estimation starts here."""
@@ -217,10 +217,8 @@ class ContinuousModel(Model):
 
 def defines(model: Model, method: str) -> bool:
     """Whether the model writes this method itself, rather than leaving the default."""
-    written = getattr(type(model), method, None)
-    return any(
-        method in vars(owner) and owner.__module__ != __name__ for owner in type(model).__mro__
-    ) and (written is not None)
+    owners = (owner for owner in type(model).__mro__ if owner.__module__ != __name__)
+    return any(method in vars(owner) for owner in owners)
 
 
 def missing(model: Model, method: str, purpose: str) -> ModelError:

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from seesjax.core.status import Status
+from seesjax.status import Status
 
 
 class Path(eqx.Module):

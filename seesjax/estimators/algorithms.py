@@ -1,0 +1,156 @@
+"""The three ways to find θ at one ω: joint, nested and alternating."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from seesjax.estimators.omega import Rung
+from seesjax.problems.penalised import Point, Profile, follow, maximise_penalised
+from seesjax.problems.problem import Problem, Weights
+from seesjax.solvers import implicit, linalg
+from seesjax.solvers.box import Box, Step, second_order
+from seesjax.solvers.newton import Probe, newton
+
+import os
+
+# Squared distances, in standard errors.
+_TOLERANCE = float(os.environ.get("TOL", 1e-8))
+_INNER_TOLERANCE = float(os.environ.get("ITOL", 1e-6))
+_WARM_UP_TOLERANCE = float(os.environ.get("WTOL", 1e-1))
+_INNER_STEPS = 40
+
+
+class _Outer(NamedTuple):
+    """An outer objective at β̂(θ)."""
+
+    step: Step
+    merit: Array
+    loglik: Array
+    information: Array
+    jacobian: Array | None = None
+
+
+def joint(
+    problem: Problem, box: Box, max_steps: Any, start: Point, weights: Weights, warm_up: Array
+) -> Rung:
+    """Maximise ℓ − ωρ over (β, θ). The information is the Schur complement."""
+    tolerance = jnp.where(warm_up, _WARM_UP_TOLERANCE, _TOLERANCE)
+    outcome = maximise_penalised(problem, start, box, weights, tolerance, max_steps)
+    profile, distance = outcome.probe.details, outcome.probe.distance
+    return Rung(
+        outcome.point,
+        outcome.status,
+        outcome.steps,
+        distance,
+        profile.loglik,
+        profile.penalty,
+        profile.slopes,
+        profile.information,
+        profile.variance,
+    )
+
+
+def nested(
+    problem: Problem, box: Box, max_steps: Any, start: Point, weights: Weights, warm_up: Array
+) -> Rung:
+    """Maximise ℓ(β̂(θ), θ), where β̂(θ) maximises ℓ − ωρ. The outer Hessian is exact."""
+
+    def outer(point: Point, profile: Profile) -> _Outer:
+        value, gradient, information = outer_likelihood(problem, point, profile, weights)
+        return _Outer(box.ascent(point.theta, gradient, information), -value, value, information)
+
+    return _around_inner_solve(outer, problem, box, max_steps, start, weights, warm_up)
+
+
+def outer_likelihood(
+    problem: Problem, point: Point, profile: Profile, weights: Weights
+) -> tuple[Array, Array, Array]:
+    """ℓ(β̂(θ), θ), its gradient (the paper's Proposition) and minus its Hessian."""
+    read = problem.reader(point.theta)
+    values, direction = read(point.beta, profile.slopes), read(profile.multiplier)
+    bending = problem.roughness_gradient(profile.multiplier, weights)
+
+    def lagrangian(move: Array) -> Array:
+        # λ·∇ᵦ(ℓ − ωρ) is the criterion's derivative in the direction λ.
+        _, stationarity, (loglik, _) = jax.jvp(
+            lambda values: problem.criterion(values, point.theta + move, weights),
+            (values(move),),
+            (direction(move),),
+            has_aux=True,
+        )
+        return loglik + stationarity + jnp.sum(bending * (point.beta + profile.slopes @ move))
+
+    return implicit.along_constraint(lagrangian, len(point.theta))
+
+
+def alternating(
+    problem: Problem, box: Box, max_steps: Any, start: Point, weights: Weights, warm_up: Array
+) -> Rung:
+    """Find the θ that maximises the best-response likelihood with β held at β̂(θ).
+
+    Plain alternation reaches that point at a linear rate, if at all. Here each θ step allows
+    for how β̂ will respond, which is Newton's method for the same fixed point.
+    """
+
+    def outer(point: Point, profile: Profile) -> _Outer:
+        theta, size = point.theta, len(point.theta)
+        values = problem.reader(theta)(point.beta, profile.slopes)
+
+        def response(x: Array) -> Array:
+            return problem.loglik(values(x[:size], x[size:]), theta + x[:size], respond=True)
+
+        loglik, gradient, hessian = second_order(response, jnp.zeros(2 * size))
+        score, information = gradient[:size], -hessian[:size, :size]
+        jacobian = information - hessian[:size, size:]
+        inverse = linalg.inverse(jacobian, ~box.blocks(theta, score))
+        merit = box.ascent(theta, score, information).distance
+        variance = jnp.abs(jnp.diagonal(inverse @ information @ inverse.T))
+        move = box.cut(theta, inverse @ score)
+        step = Step(move, jnp.minimum(merit, jnp.abs(score @ move)), merit, variance)
+        return _Outer(step, merit, loglik, information, jacobian)
+
+    return _around_inner_solve(outer, problem, box, max_steps, start, weights, warm_up)
+
+
+def _around_inner_solve(
+    outer: Callable[[Point, Profile], _Outer],
+    problem: Problem,
+    box: Box,
+    max_steps: Any,
+    start: Point,
+    weights: Weights,
+    warm_up: Array,
+) -> Rung:
+    # The warm-up is one inner solve with θ set free, so the program holds that loop only once.
+    inner_box = box._replace(free=box.free & warm_up)
+    tolerance = jnp.where(warm_up, _WARM_UP_TOLERANCE, _INNER_TOLERANCE)
+    inner_steps = jnp.where(warm_up, max_steps, _INNER_STEPS)
+
+    def probe(point: Point) -> Probe:
+        inner = maximise_penalised(problem, point, inner_box, weights, tolerance, inner_steps)
+        point, profile = inner.probe.point, inner.probe.details
+        found = outer(point, profile)
+        move = found.step.theta
+        step = Point(inner.probe.step.beta + follow(profile.slopes, move), move)
+        step = jax.tree.map(lambda a, b: jnp.where(warm_up, a, b), inner.probe.step, step)
+        distance = jnp.where(warm_up, 0.0, found.step.distance)
+        details = found, profile.penalty, profile.slopes
+        return Probe(point, step, found.merit, found.step.gain, distance, details, inner.status)
+
+    outcome = newton(probe, start, _TOLERANCE, max_steps)
+    found, penalty, slopes = outcome.probe.details
+    return Rung(
+        outcome.point,
+        outcome.status,
+        outcome.steps,
+        outcome.probe.distance,
+        found.loglik,
+        penalty,
+        slopes,
+        found.information,
+        found.step.variance,
+        found.jacobian,
+    )

@@ -1,0 +1,69 @@
+"""What an estimator is, and what it hands to inference."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+
+import equinox as eqx
+from jax import Array
+
+from seesjax.core.model import Data, Model, defines, missing
+from seesjax.core.solution import Fitted, Path
+from seesjax.solvers.box import Box
+
+
+@dataclasses.dataclass(frozen=True)
+class Optimum:
+    """Where an estimator ended, with the parts of its estimating equation.
+
+    `row_logliks(t)` gives the terms of the objective at θ + t, and `information` is minus its
+    Hessian. For a true likelihood that is all. A pseudo-likelihood holds p still, so it adds
+    either `jacobian` (minus the derivative of its score as p follows θ) with the `full_scores`
+    of the true likelihood, or `corrected_scores` that carry the noise of a first stage.
+    """
+
+    theta: Array
+    status: Array
+    loglik: Array
+    distance: Array
+    steps: Array
+    information: Array
+    row_logliks: Callable[[Array], Array]
+    fitted: Fitted
+    jacobian: Array | None = None
+    full_scores: Array | None = None
+    corrected_scores: Array | None = None
+    omega: Array | None = None
+    penalty: Array | None = None
+    path: Path | None = None
+    multipliers: Array | None = None
+
+
+class Estimator(eqx.Module):
+    """A way to estimate θ."""
+
+    @property
+    @abc.abstractmethod
+    def label(self) -> str:
+        """A short description for summaries."""
+
+    @property
+    @abc.abstractmethod
+    def efficient(self) -> bool:
+        """Whether it maximises the true likelihood, so that likelihood-ratio tests hold."""
+
+    @abc.abstractmethod
+    def check(self, model: Model, data: Data) -> None:
+        """Raise `ModelError`, naming what is missing, if the model cannot support this."""
+
+    @abc.abstractmethod
+    def optimise(self, model: Model, data: Data, weights: Array, start: Array, box: Box) -> Optimum:
+        """Estimate θ, in pure JAX."""
+
+
+def best_response_form(model: Model, estimator: Estimator) -> Model:
+    """The model as a pseudo-likelihood needs it."""
+    form = model.policy_form()
+    if not defines(form, "psi"):
+        raise missing(model, "psi", estimator.label)
+    return form

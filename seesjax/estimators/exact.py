@@ -1,0 +1,127 @@
+"""Exact maximum likelihood: by solving the model at each θ, or under its equations."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from seesjax.arguments import require_count
+from seesjax.core.model import Data, Model
+from seesjax.estimators.base import Estimator, Optimum
+from seesjax.problems.exact import reduce
+from seesjax.problems.memory import require_room_for_system
+from seesjax.problems.penalised import Point, follow
+from seesjax.problems.problem import curvatures, scattered_signs
+from seesjax.problems.system import System, system_of
+from seesjax.solvers.box import Box
+from seesjax.solvers.newton import Outcome, Probe, newton
+from seesjax.status import Status
+
+# A squared distance, in standard errors.
+_TOLERANCE = 1e-12
+import os
+
+# How much more sharply than ℓ the merit of MPEC bends away from the constraint.
+_CONSTRAINT_WEIGHT = float(os.environ.get("CW", 100.0))
+
+
+class _Exact(Estimator):
+    max_steps: Any
+
+    def __init__(self, *, max_steps: int = 200) -> None:
+        require_count(max_steps, 1, "max_steps")
+        self.max_steps = np.asarray(max_steps, dtype=np.int64)
+
+    @property
+    def label(self) -> str:
+        return type(self).__name__
+
+    @property
+    def efficient(self) -> bool:
+        return True
+
+    def check(self, model: Model, data: Data) -> None:
+        require_room_for_system(system_of(model, data))
+
+
+class MLE(_Exact):
+    """Solve the model at every θ by Newton's method, starting from the last solution."""
+
+    def optimise(self, model: Model, data: Data, weights: Array, start: Array, box: Box) -> Optimum:
+        system = system_of(model, data, weights)
+
+        def probe(point: Point) -> Probe:
+            theta = box.clip(point.theta)
+            solved = system.solve(point.beta, theta)
+            p = solved.probe.point
+            found = reduce(system, p, theta, solved.probe.details)
+            step = box.ascent(theta, found.gradient, found.information)
+            failure = jnp.where(jnp.all(solved.converged), 0, Status.NO_EQUILIBRIUM)
+            failure = jnp.where(
+                jnp.all(jnp.isfinite(solved.probe.merit)), failure, Status.NOT_FINITE
+            )
+            move = Point(solved.probe.step + follow(found.slopes, step.theta), step.theta)
+            return Probe(
+                Point(p, theta), move, -found.value, step.gain, step.distance, found, failure
+            )
+
+        outcome = newton(probe, Point(system.guess(start), start), _TOLERANCE, self.max_steps)
+        return _optimum(system, outcome, box)
+
+
+class MPEC(_Exact):
+    """Maximise ℓ(p, θ) subject to the equilibrium condition, which holds only at the end.
+
+    This is sequential quadratic programming in the null space of the constraint, with
+    least-squares multipliers and an augmented Lagrangian as the merit.
+    """
+
+    def optimise(self, model: Model, data: Data, weights: Array, start: Array, box: Box) -> Optimum:
+        system = system_of(model, data, weights)
+        guess = system.guess(start)
+        direction = scattered_signs(guess.shape)
+        bends = curvatures(system.loglik, system.condition, guess, start, direction)
+        weight = _CONSTRAINT_WEIGHT * bends[0] / jnp.where(bends[1] > 0, bends[1], 1.0)
+
+        def probe(point: Point) -> Probe:
+            p, theta = point.beta, box.clip(point.theta)
+            violation, factor = system.linearise(p, theta)
+            repair = -factor.solve(violation[..., None])[..., 0]
+            found = reduce(system, p, theta, factor, repair)
+            step = box.ascent(theta, found.gradient, found.information)
+            infeasibility = weight * jnp.sum(violation**2)
+            singular = jnp.isfinite(infeasibility) & ~jnp.all(jnp.isfinite(repair))
+            return Probe(
+                Point(p, theta),
+                Point(repair + follow(found.slopes, step.theta), step.theta),
+                merit=infeasibility - found.value,
+                slope=step.gain + 2 * infeasibility,
+                distance=step.distance + infeasibility,
+                details=found,
+                failure=jnp.where(singular, Status.NO_EQUILIBRIUM, 0),
+            )
+
+        outcome = newton(probe, Point(guess, start), _TOLERANCE, self.max_steps)
+        infeasible = outcome.probe.merit + outcome.probe.details.value > 1
+        status = jnp.where(infeasible, Status.NO_EQUILIBRIUM, outcome.status)
+        multipliers = system.unstack(outcome.probe.details.multipliers)
+        return _optimum(system, outcome._replace(status=status), box, multipliers)
+
+
+def _optimum(
+    system: System, outcome: Outcome, box: Box, multipliers: Array | None = None
+) -> Optimum:
+    found = outcome.probe.details
+    p, theta = outcome.point.beta, box.clip(outcome.point.theta)
+    return Optimum(
+        theta,
+        outcome.status,
+        found.value,
+        outcome.probe.distance,
+        outcome.steps,
+        found.information,
+        lambda move: system.row_logliks(p + found.slopes @ move, theta + move),
+        system.fitted(p, theta),
+        multipliers=multipliers,
+    )

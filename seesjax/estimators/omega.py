@@ -1,0 +1,168 @@
+"""The paper's rule for ω: raise it until successive confidence intervals agree."""
+
+import math
+import statistics
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from seesjax.arguments import require_between, require_count
+from seesjax.core.solution import Path
+from seesjax.problems.penalised import Point
+from seesjax.problems.problem import Problem, Weights
+from seesjax.solvers.staging import stage
+from seesjax.status import Status
+
+import os
+
+# In units of the ω at which ℓ and ρ bend equally. The joint warm-up is low enough for the data
+# to choose the equilibrium; the first rung is high enough for the second to settle the rule.
+_WARM_UP = float(os.environ.get("WARM", 10.0))
+_FIRST_RUNG = float(os.environ.get("FIRST", 2000.0))
+_MOST_FAILED_RUNGS = 3
+# The mean squared error of p, relative to the noise in one observation, beyond which the
+# sieve's function cannot be called an equilibrium.
+_LARGEST_MISFIT = 0.05
+_RUNNING = -1
+
+
+class OmegaPath(eqx.Module):
+    """Multiply ω by `factor` until successive `level` intervals overlap by `overlap`.
+
+    The overlap must hold for every parameter, as a share of both intervals. Without `start`,
+    the first ω comes from the curvatures of ℓ and ρ, so it suits any sample size and units.
+    """
+
+    start: Any
+    factor: Any
+    critical_value: Any
+    overlap: Any
+    rungs: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        start: float | None = None,
+        factor: float = 10.0,
+        level: float = 0.95,
+        overlap: float = 0.95,
+        rungs: int = 8,
+    ) -> None:
+        if start is not None:
+            require_between(start, 0, math.inf, "omega")
+        require_between(factor, 1, math.inf, "factor")
+        require_between(level, 0, 1, "level")
+        require_between(overlap, 0, 1, "overlap")
+        require_count(rungs, 1, "rungs")
+        self.start = np.asarray(math.nan if start is None else start, dtype=float)
+        self.factor = np.asarray(factor, dtype=float)
+        self.critical_value = np.asarray(statistics.NormalDist().inv_cdf((1 + level) / 2))
+        self.overlap = np.asarray(overlap, dtype=float)
+        self.rungs = int(rungs)
+
+    @staticmethod
+    def single(omega: float | None) -> "OmegaPath":
+        """One ω and no rule, in a form that shares the rule's compiled code."""
+        return eqx.tree_at(lambda path: path.factor, OmegaPath(omega), np.asarray(1.0))
+
+
+class Rung(NamedTuple):
+    """The estimate at one ω. `slopes` is dβ̂/dθ."""
+
+    point: Point
+    status: Array
+    steps: Array
+    distance: Array
+    loglik: Array
+    penalty: Array
+    slopes: Array
+    information: Array
+    variance: Array
+    jacobian: Array | None = None
+
+
+RungSolver = Callable[[Point, Weights, Array], Rung]
+"""Estimates at one ω. When its last argument is true, it only warms up by a joint solve."""
+
+
+class _State(NamedTuple):
+    number: Array
+    omega: Array
+    rung: Rung
+    path: Path
+    failures: Array
+    status: Array
+
+
+def intervals_overlap(before: Rung, after: Rung, rule: OmegaPath) -> Array:
+    """Whether the common part of two intervals is a large enough share of both, for every θ."""
+    radii = [rule.critical_value * jnp.sqrt(rung.variance) for rung in (before, after)]
+    shift = jnp.abs(after.point.theta - before.point.theta)
+    common = jnp.minimum(radii[0] + radii[1] - shift, 2 * jnp.minimum(*radii))
+    return jnp.all(common >= rule.overlap * 2 * jnp.maximum(*radii))
+
+
+def climb(
+    problem: Problem, solve: RungSolver, start: Point, rule: OmegaPath
+) -> tuple[Rung, Array, Path]:
+    """Warm up, then climb. Returns the last rung with the overall status, its ω, and the path."""
+    single = (rule.factor == 1) | (rule.rungs == 1)
+
+    def take_rung(state: tuple[Point, Array, Array]) -> tuple[Rung, Array, Array]:
+        point, number, omega = state
+        loglik_bend, penalty_bend = problem.curvatures(*point)
+        balance = loglik_bend / penalty_bend
+        unit = jnp.where(jnp.isfinite(balance), balance, 1.0)
+        first = jnp.where(jnp.isnan(rule.start), _round(_FIRST_RUNG * unit), rule.start)
+        omega = jnp.where(number > 0, rule.factor * omega, first)
+        omega = jnp.where(number < 0, jnp.minimum(omega, _round(_WARM_UP * unit)), omega)
+        roughness = _round(loglik_bend / point.beta.size)
+        rung = solve(point, Weights(1.0, omega, roughness), number < 0)
+        fits = (rung.penalty == 0) | (balance * rung.penalty < _LARGEST_MISFIT * rows)
+        return rung, omega, fits
+
+    rows = jnp.sum(problem.weights)
+    take_rung, (blank, _, _) = stage(take_rung, (start, jnp.int64(0), jnp.float64(0)))
+
+    def iterate(state: _State) -> _State:
+        number = state.number
+        rung, omega, fits = take_rung((state.rung.point, number, state.omega))
+        solved = rung.status == Status.CONVERGED
+        agrees = (number > 0) & (state.rung.status == Status.CONVERGED)
+        settled = solved & (single | (agrees & intervals_overlap(state.rung, rung, rule)))
+        failures = state.failures + ((number >= 0) & ~solved)
+        over = settled | single | (number + 1 >= rule.rungs) | (failures >= _MOST_FAILED_RUNGS)
+
+        status = jnp.where(solved & ~settled, Status.OMEGA_UNSETTLED, rung.status)
+        # At an ω of the user's choosing, a loose fit to the equilibrium is what was asked for.
+        excused = single & (omega * rung.penalty < rows) & ~jnp.isnan(rule.start)
+        status = jnp.where(fits | excused, status, Status.NO_EQUILIBRIUM)
+        status = jnp.where(over & (number >= 0), status, _RUNNING)
+        status = jnp.where(rung.status == Status.NOT_FINITE, rung.status, status)
+        row = _row(rung, omega, jnp.array(True))
+        here = jnp.arange(rule.rungs) == number
+        path = jax.tree.map(lambda old, new: jnp.where(here, new[..., None], old), state.path, row)
+        return _State(number + 1, omega, rung, path, failures, status)
+
+    empty = _row(blank, jnp.float64(0), jnp.array(False))
+    empty = jax.tree.map(lambda x: jnp.zeros((*x.shape, rule.rungs), x.dtype), empty)
+    rung = blank._replace(point=start)
+    state = _State(jnp.int64(-1), jnp.float64(0), rung, empty, jnp.int64(0), jnp.int64(_RUNNING))
+    state = lax.while_loop(lambda state: state.status == _RUNNING, iterate, state)
+    path = jax.tree.map(jnp.transpose, state.path)
+    return state.rung._replace(status=state.status, steps=path.steps.sum()), state.omega, path
+
+
+def _row(rung: Rung, omega: Array, used: Array) -> Path:
+    errors = jnp.sqrt(rung.variance)
+    return Path(used, rung.point.theta, rung.loglik, errors, omega, rung.penalty, rung.steps)
+
+
+def _round(scale: Array) -> Array:
+    """The nearest power of ten, so that the path does not depend on where the search began."""
+    powers = np.array([float(f"1e{power}") for power in range(-60, 61)])
+    return jnp.take(powers, jnp.round(jnp.log10(scale)).astype(int) + 60, mode="clip")

@@ -1,0 +1,162 @@
+"""The sieve estimators: SEES, and its limit as ω grows, the approximate MLE."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from seesjax.arguments import require_choice, require_count
+from seesjax.core.model import Data, Model
+from seesjax.estimators import algorithms
+from seesjax.estimators.base import Estimator, Optimum, best_response_form
+from seesjax.estimators.omega import OmegaPath, Rung, climb
+from seesjax.problems.building import check_pairing, problem_of
+from seesjax.problems.penalised import Point
+from seesjax.problems.problem import Problem, Weights
+from seesjax.sieves import PenaltyPoints, Sieve
+from seesjax.solvers.box import Box
+
+_ALGORITHMS = {
+    "nested": algorithms.nested,
+    "joint": algorithms.joint,
+    "alternating": algorithms.alternating,
+}
+
+
+class SEES(Estimator):
+    """Approximate p by a sieve, and penalise its departures from equilibrium.
+
+    Args:
+        algorithm: "nested", "joint" or "alternating".
+        sieve: The approximation; the model's own by default.
+        omega: A number, an `OmegaPath`, or None for the paper's rule.
+        points: Where the penalty is measured; the model's choice by default.
+        max_steps: The most Newton steps at one ω.
+    """
+
+    algorithm: str = eqx.field(static=True)
+    sieve: Sieve | None
+    omega: OmegaPath
+    points: PenaltyPoints | None
+    max_steps: Any
+
+    def __init__(
+        self,
+        algorithm: str = "nested",
+        sieve: Sieve | None = None,
+        omega: float | OmegaPath | None = None,
+        *,
+        points: PenaltyPoints | None = None,
+        max_steps: int = 200,
+    ) -> None:
+        require_choice(algorithm, _ALGORITHMS, "algorithm")
+        require_count(max_steps, 1, "max_steps")
+        _require_parts(sieve, points)
+        self.algorithm, self.sieve, self.points = algorithm, sieve, points
+        self.max_steps = np.asarray(max_steps, dtype=np.int64)
+        if isinstance(omega, OmegaPath):
+            self.omega = omega
+        else:
+            self.omega = OmegaPath() if omega is None else OmegaPath.single(omega)
+
+    @property
+    def label(self) -> str:
+        return f"SEES ({self.algorithm}{f', {self.sieve.label}' if self.sieve else ''})"
+
+    @property
+    def efficient(self) -> bool:
+        return self.algorithm != "alternating"
+
+    def check(self, model: Model, data: Data) -> None:
+        model = model if self.efficient else best_response_form(model, self)
+        check_pairing(model, data, self.sieve, self.points)
+
+    def optimise(self, model: Model, data: Data, weights: Array, start: Array, box: Box) -> Optimum:
+        model = model if self.efficient else best_response_form(model, self)
+        problem = problem_of(model, data, weights, start, self.sieve, self.points)
+        solve = functools.partial(_ALGORITHMS[self.algorithm], problem, box, self.max_steps)
+        rung, omega, path = climb(problem, solve, Point(problem.start(start), start), self.omega)
+        return _optimum(problem, rung, box, omega=omega, path=path)
+
+
+class AMLE(Estimator):
+    """The approximate MLE: at each θ the sieve minimises ρ alone, without regard to the data."""
+
+    sieve: Sieve | None
+    points: PenaltyPoints | None
+    max_steps: Any
+
+    def __init__(
+        self,
+        sieve: Sieve | None = None,
+        *,
+        points: PenaltyPoints | None = None,
+        max_steps: int = 200,
+    ) -> None:
+        require_count(max_steps, 1, "max_steps")
+        _require_parts(sieve, points)
+        self.sieve, self.points = sieve, points
+        self.max_steps = np.asarray(max_steps, dtype=np.int64)
+
+    @property
+    def label(self) -> str:
+        return f"AMLE ({self.sieve.label})" if self.sieve else "AMLE"
+
+    @property
+    def efficient(self) -> bool:
+        return True
+
+    def check(self, model: Model, data: Data) -> None:
+        check_pairing(model, data, self.sieve, self.points)
+
+    def optimise(self, model: Model, data: Data, weights: Array, start: Array, box: Box) -> Optimum:
+        problem = problem_of(model, data, weights, start, self.sieve, self.points)
+
+        def solve(point: Point, weights: Weights, warm_up: Array) -> Rung:
+            # The data serve only in the warm-up, to choose the equilibrium.
+            weights = weights._replace(likelihood=jnp.where(warm_up, 1.0, 0.0))
+            return algorithms.nested(problem, box, self.max_steps, point, weights, warm_up)
+
+        point = Point(problem.start(start), start)
+        return _optimum(problem, climb(problem, solve, point, OmegaPath.single(None))[0], box)
+
+
+def _optimum(problem: Problem, rung: Rung, box: Box, **extras: Any) -> Optimum:
+    beta, theta = rung.point.beta, box.clip(rung.point.theta)
+    values = problem.reader(theta, order=1)(beta, rung.slopes)
+    still = jnp.zeros_like(theta)
+
+    def true_terms(move: Array) -> Array:
+        return problem.row_logliks(values(move), theta + move)
+
+    def response_terms(move: Array) -> Array:
+        return problem.row_logliks(values(move, still), theta + move, respond=True)
+
+    is_pseudo = rung.jacobian is not None
+    return Optimum(
+        theta,
+        rung.status,
+        rung.loglik,
+        rung.distance,
+        rung.steps,
+        rung.information,
+        response_terms if is_pseudo else true_terms,
+        problem.fitted(values(still), theta),
+        jacobian=rung.jacobian,
+        full_scores=jax.jacfwd(true_terms)(still) if is_pseudo else None,
+        penalty=rung.penalty,
+        **extras,
+    )
+
+
+def _require_parts(sieve: object, points: object) -> None:
+    if sieve is not None and not isinstance(sieve, Sieve):
+        raise TypeError(f"sieve must be a sieve such as sj.sieves.BSpline(10), not {sieve!r}.")
+    if points is not None and not isinstance(points, PenaltyPoints):
+        raise TypeError(
+            f"points must be penalty points such as sj.sieves.Grid(100), not {points!r}."
+        )

@@ -1,0 +1,1 @@
+"""From an optimum to standard errors and a verdict, in pure JAX."""

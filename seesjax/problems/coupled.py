@@ -1,0 +1,182 @@
+"""SEES for coupled models, where Ψ at one state reads p at others. The values are β itself."""
+
+import abc
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from seesjax.core.model import ContinuousModel, Data, FiniteModel, Function, defines
+from seesjax.core.parameters import Theta
+from seesjax.core.solution import Fitted
+from seesjax.problems.problem import (
+    Derivatives,
+    Domain,
+    Problem,
+    Reader,
+    Trajectory,
+    Values,
+    Weights,
+    least_squares,
+    roughness_matrix,
+    scattered_signs,
+)
+from seesjax.problems.system import FiniteSystem
+from seesjax.sieves import Basis, PenaltyPoints, Sieve
+from seesjax.sieves.points import Rule
+
+
+class _CoupledProblem(Problem, abc.ABC):
+    def reader(self, theta: Array, order: int = 2) -> Reader:
+        def read(beta: Array, slopes: Array | None = None) -> Trajectory:
+            if slopes is None:
+                return lambda move, follow=None: beta
+            return lambda move, follow=None: beta + slopes @ (move if follow is None else follow)
+
+        return read
+
+    def _derivatives(self, beta: Array, theta: Array, weights: Weights) -> Derivatives:
+        def criterion(flat: Array, theta: Array) -> tuple[Array, tuple[Array, Array]]:
+            return self.criterion(flat[None], theta, weights)
+
+        def gradients(theta: Array) -> tuple[Values, Values]:
+            totals, slopes = jax.value_and_grad(criterion, (0, 1), has_aux=True)(beta[0], theta)
+            return slopes, (totals, slopes)
+
+        # Two passes, so that the many directions in β carry no derivatives of the payoffs.
+        border, (totals, first) = jax.jacfwd(gradients, has_aux=True)(theta)
+        block = jax.jacfwd(jax.grad(lambda flat: criterion(flat, theta)[0]))(beta[0])
+        return Derivatives(
+            totals[0],
+            *totals[1],
+            loglik_beta=jax.grad(self.loglik)(beta, theta),
+            beta=first[0][None],
+            theta=first[1],
+            beta_beta=-block[None],
+            beta_theta=-border[0][None],
+            theta_theta=-border[1],
+        )
+
+    def _typical_direction(self, values: Values) -> Values:
+        return scattered_signs(values.shape)
+
+
+def _project(sieve: Basis, points: Array, target: Array) -> Array:
+    """The coefficients closest to `target` at `points` in the unit cube, function by function."""
+    basis = sieve.basis(*points.T)
+    moments = basis.T @ target.reshape(len(basis), -1)
+    fit = least_squares(basis.T @ basis, moments, sieve.roughness_matrix(points.shape[1]))
+    return fit.T.reshape(1, -1)
+
+
+class FiniteProblem(_CoupledProblem):
+    """Each column of the table is its own function of the states' coordinates."""
+
+    def __init__(self, model: FiniteModel, data: Data, weights: Array, sieve: Sieve) -> None:
+        self.weights, self._sieve = weights, sieve
+        self._system = FiniteSystem(model, data, weights)
+        states, *rest = self._system.shape
+        inputs = model.sieve_inputs()
+        inputs = jnp.arange(states) if inputs is None else jnp.asarray(inputs)
+        self._inputs = inputs.astype(float).reshape(states, -1)
+        self._points = Domain.of(model.domain(), self._inputs).to_unit(self._inputs)
+        self._basis = sieve.basis(*self._points.T) if isinstance(sieve, Basis) else None
+        self.roughness_matrix = roughness_matrix(sieve, self._inputs.shape[1], math.prod(rest))
+
+    def start(self, theta: Array) -> Array:
+        guess = self._system.guess(theta)
+        return (
+            _project(self._sieve, self._points, guess) if isinstance(self._sieve, Basis) else guess
+        )
+
+    def loglik(self, values: Values, theta: Array, respond: bool = False) -> Array:
+        return self._system.loglik(self._table(values, theta, respond), theta)
+
+    def row_logliks(self, values: Values, theta: Array, respond: bool = False) -> Array:
+        return self._system.row_logliks(self._table(values, theta, respond), theta)
+
+    def residuals(self, values: Values, theta: Array) -> Array:
+        return self._system.residual(self._table(values, theta), theta)
+
+    def fitted(self, values: Values, theta: Array) -> Fitted:
+        return self._system.fitted(self._table(values, theta), theta, self._inputs)
+
+    def _table(self, beta: Array, theta: Array, respond: bool = False) -> Array:
+        p = beta
+        if self._basis is not None:
+            p = (self._basis @ beta.reshape(-1, self._basis.shape[1]).T).reshape(1, -1)
+        return self._system.psi(p, theta) if respond else p
+
+
+class ContinuousProblem(_CoupledProblem):
+    """Each element of p is its own function of the state."""
+
+    def __init__(
+        self,
+        model: ContinuousModel,
+        data: Data,
+        weights: Array,
+        sieve: Basis,
+        points: PenaltyPoints,
+    ) -> None:
+        self.weights, self._model, self._data, self._sieve = weights, model, data, sieve
+        limits = model.domain()
+        dimensions = max(jnp.asarray(end).size for end in limits)
+        self._domain = Domain.of(limits, jnp.zeros((1, dimensions)))
+        if isinstance(points, Rule):
+            nodes, masses = points.place(sieve, dimensions)
+            self._states, self._masses = self._domain.from_unit(nodes), jnp.asarray(masses)
+        else:
+            self._states, self._masses = jax.vmap(model.state)(data), jnp.ones_like(weights)
+        theta = jnp.zeros(len(model.names))
+        self._shape = jax.eval_shape(self._guess, theta).shape[1:]
+        self.roughness_matrix = roughness_matrix(sieve, dimensions, math.prod(self._shape))
+
+    def function(self, beta: Array) -> Function:
+        """p as the model reads it."""
+
+        def p(state: Array) -> Array:
+            point = self._domain.to_unit(jnp.reshape(state, self._domain.lower.shape))
+            basis = self._sieve.basis(*point)
+            return (beta.reshape(-1, len(basis)) @ basis).reshape(self._shape)
+
+        return p
+
+    def projected_residuals(self, beta: Array, theta: Array) -> Array:
+        """The residual's fit in the sieve. Where it is zero, β is the Galerkin solution."""
+        points = self._domain.to_unit(self._states)
+        residuals = self._residual(beta, theta)
+        return _project(self._sieve, points, residuals)
+
+    def start(self, theta: Array) -> Array:
+        if not defines(self._model, "guess"):
+            return jnp.zeros((1, self._sieve.count(self._states.shape[1])))
+        return _project(self._sieve, self._domain.to_unit(self._states), self._guess(theta))
+
+    def loglik(self, values: Values, theta: Array, respond: bool = False) -> Array:
+        return jnp.sum(self.weights * self.row_logliks(values, theta, respond))
+
+    def row_logliks(self, values: Values, theta: Array, respond: bool = False) -> Array:
+        model, named, p = self._model, self._named(theta), self.function(values)
+        read = (lambda state: model.psi(p, named, state)) if respond else p
+        return jax.vmap(lambda row: model.loglik(read, named, row))(self._data)
+
+    def residuals(self, values: Values, theta: Array) -> Array:
+        residuals = self._residual(values, theta)
+        return jnp.sqrt(self._masses)[:, None] * residuals.reshape(len(residuals), -1)
+
+    def fitted(self, values: Values, theta: Array) -> Fitted:
+        p = jax.vmap(self.function(values))(self._states)
+        return Fitted(p, self._residual(values, theta), self._states)
+
+    def _named(self, theta: Array) -> Theta:
+        return Theta(theta, self._model.names)
+
+    def _guess(self, theta: Array) -> Array:
+        named = self._named(theta)
+        return jax.vmap(lambda x: jnp.asarray(self._model.guess(named, x), float))(self._states)
+
+    def _residual(self, beta: Array, theta: Array) -> Array:
+        p, named = self.function(beta), self._named(theta)
+        return jax.vmap(lambda state: self._model.residual(p, named, state))(self._states)

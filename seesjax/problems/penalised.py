@@ -1,0 +1,83 @@
+"""Maximise ℓ − ωρ: over (β, θ) for the joint algorithm, over β alone for an inner solve."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from seesjax.problems.problem import Problem, Weights
+from seesjax.solvers import implicit, linalg
+from seesjax.solvers.box import Box
+from seesjax.solvers.newton import Outcome, Probe, newton
+from seesjax.status import Status
+
+
+class Point(NamedTuple):
+    """θ, and the coefficients (or the exact p) that go with it."""
+
+    beta: Array
+    theta: Array
+
+
+class Profile(NamedTuple):
+    """What one factorisation of the β block yields besides the step.
+
+    `slopes` is dβ̂/dθ, `multiplier` solves the β block against ∇ᵦℓ, and `information` is minus
+    the Schur complement.
+    """
+
+    loglik: Array
+    penalty: Array
+    slopes: Array
+    multiplier: Array
+    information: Array
+    variance: Array
+    damped: Array
+
+
+def maximise_penalised(
+    problem: Problem,
+    start: Point,
+    box: Box,
+    weights: Weights,
+    tolerance: ArrayLike,
+    max_steps: ArrayLike,
+) -> Outcome:
+    """Newton's method with β eliminated, so a step is linear in the number of blocks."""
+
+    def probe(point: Point) -> Probe:
+        beta, theta = point.beta, box.clip(point.theta)
+        found = problem.derivatives(beta, theta, weights)
+        factor, damped = linalg.damped_cholesky(found.beta_beta)
+        solved = factor.solve(jnp.stack([found.beta, found.loglik_beta], axis=-1))
+        correction, multiplier = solved[..., 0], solved[..., 1]
+
+        def stationarity(_: Array, theta: Array) -> Array:
+            return found.beta_theta @ theta
+
+        slopes = implicit.sensitivity(stationarity, beta, theta, factor)
+        border, flat_slopes = (x.reshape(-1, len(theta)) for x in (found.beta_theta, slopes))
+        information = found.theta_theta + linalg.product(border.T, flat_slopes)
+        gradient = found.theta + jnp.sum(slopes * found.beta[..., None], axis=(0, 1))
+        step = box.ascent(theta, gradient, information)
+        gain = jnp.sum(found.beta * correction)
+        return Probe(
+            Point(beta, theta),
+            Point(correction + follow(slopes, step.theta), step.theta),
+            merit=-found.criterion,
+            slope=gain + step.gain,
+            distance=jnp.abs(gain) + step.distance,
+            details=Profile(
+                found.loglik, found.penalty, slopes, multiplier, information, step.variance, damped
+            ),
+        )
+
+    outcome = newton(probe, start, tolerance, max_steps)
+    at_saddle = outcome.converged & outcome.probe.details.damped
+    return outcome._replace(status=jnp.where(at_saddle, Status.NOT_A_MAXIMUM, outcome.status))
+
+
+def follow(slopes: Array, move: Array) -> Array:
+    """The first-order change in the coefficients when θ moves."""
+    return jnp.sum(slopes * move[None, None, :], axis=-1)

@@ -1,0 +1,71 @@
+"""Derivatives of a solution x(θ) of `condition(x, θ) = 0`. Only this module imports jaxopt."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from seesjax.solvers import linalg
+from seesjax.solvers.box import second_order
+
+Condition = Callable[[Array, Array], Array]
+
+
+def sensitivity(condition: Condition, x: Array, theta: Array, factor: linalg.Factor) -> Array:
+    """dx/dθ, with θ on the last axis. `factor` factorises the condition's Jacobian in x."""
+
+    def solve(_: Any, rhs: Array) -> Array:
+        return factor.solve(rhs[..., None])[..., 0]
+
+    def along(direction: Array) -> Array:
+        return _root_jvp()(condition, x, (theta,), (direction,), solve)
+
+    return jax.vmap(along, out_axes=-1)(jnp.eye(len(theta)))
+
+
+def implicit_root(condition: Condition, x: Array, theta: Array, factor: linalg.Factor) -> Array:
+    """The known root `x` as a function of θ, differentiable to any order in every mode.
+
+    jaxopt's own `custom_root` has no forward mode, and its default solver is iterative and
+    cannot report a failure; hence this rule and a direct solve.
+    """
+
+    @jax.custom_jvp
+    def root(theta: Array, x: Array, factor: linalg.Factor) -> Array:
+        return x
+
+    @root.defjvp
+    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+        theta, _, factor = primals
+
+        def solve(apply: Callable[[Array], Array], rhs: Array) -> Array:
+            on_columns = lambda v: apply(v[..., 0])[..., None]  # noqa: E731
+            return linalg.solve_with(factor, on_columns, rhs[..., None])[..., 0]
+
+        x = root(*primals)
+        return x, _root_jvp()(condition, x, (theta,), (tangents[0],), solve)
+
+    return root(theta, *lax.stop_gradient((x, factor)))
+
+
+def along_constraint(lagrangian: Callable[[Array], Array], size: int) -> tuple[Array, Array, Array]:
+    """The value, gradient and exact information of θ ↦ ℓ(x(θ), θ).
+
+    `lagrangian(t)` is ℓ + λ·condition at (x + t·dx/dθ, θ + t), with the λ that makes it flat
+    in x. That flatness stands in for the term in x''(θ), so no further solve is needed.
+    """
+    value, gradient, hessian = second_order(lagrangian, jnp.zeros(size))
+    return value, gradient, -hessian
+
+
+@functools.cache
+def _root_jvp() -> Callable[..., Array]:
+    # jaxopt is slow to import, and warns that it is no longer maintained.
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        from jaxopt.implicit_diff import root_jvp
+    return root_jvp

@@ -1,0 +1,268 @@
+"""Every matrix factorisation.
+
+Batched LAPACK calls can deadlock XLA's CPU thread pool, so none is ever issued: tiny matrices
+are inverted in plain array code, and larger ones go to LAPACK one at a time. A GPU keeps its
+batching. Matrices may carry leading axes, which hold independent blocks.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+_TINY = 10
+_EIGENVALUE_FLOOR = 1e-13
+_HELD_EIGENVALUE = 7.389
+
+
+class Inverse(eqx.Module):
+    """A tiny matrix, held as its inverse."""
+
+    inverse: Array
+
+    def solve(self, rhs: Array, transpose: bool = False) -> Array:
+        return product(self.inverse.mT if transpose else self.inverse, rhs)
+
+
+class Cholesky(eqx.Module):
+    """A positive definite matrix, held as its lower triangular root."""
+
+    root: Array
+
+    def solve(self, rhs: Array, transpose: bool = False) -> Array:
+        return _over_blocks(_cholesky_solve, self.root, rhs)
+
+
+class LU(eqx.Module):
+    """A square matrix, held as its pivoted triangular factors."""
+
+    factors: Array
+    permutation: Array
+
+    def solve(self, rhs: Array, transpose: bool = False) -> Array:
+        solver = _lu_solve_transposed if transpose else _lu_solve
+        return _over_blocks(solver, self.factors, self.permutation, rhs)
+
+
+Factor = Inverse | Cholesky | LU
+
+
+def lu(matrix: Array) -> Factor:
+    """Factorise a square matrix. A singular one gives solutions that are not finite."""
+    if matrix.shape[-1] <= _TINY:
+        return Inverse(_over_blocks(_pivoted_inverse, matrix))
+    return LU(*_over_blocks(_lu, matrix))
+
+
+def cholesky(matrix: Array) -> tuple[Factor, Array]:
+    """Factorise a symmetric matrix, and say which blocks are positive definite."""
+    if matrix.shape[-1] <= _TINY:
+        inverse, definite = _over_blocks(_swept_inverse, matrix)
+        return Inverse(inverse), definite
+    root = _over_blocks(_cholesky, matrix)
+    return Cholesky(root), root[..., -1, -1] > 0
+
+
+def damped_cholesky(matrix: Array) -> tuple[Factor, Array]:
+    """Factorise, inflating the diagonal of each block until it is positive definite.
+
+    Also says whether any block needed it.
+    """
+    diagonal = jnp.abs(jnp.diagonal(matrix, axis1=-2, axis2=-1))
+    diagonal = diagonal + 1e-8 * diagonal.max(-1, keepdims=True) + 1e-100
+    identity = jnp.eye(matrix.shape[-1], dtype=bool)
+
+    def attempt(state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+        _, damping, _ = state
+        inflation = (damping[..., None] * diagonal)[..., None]
+        factor, definite = cholesky(jnp.where(identity, matrix + inflation, matrix))
+        damping = jnp.where(definite, damping, jnp.maximum(10 * damping, 3e-5))
+        return factor, damping, ~jnp.all(definite | (damping > 1e6))
+
+    blank = Inverse if matrix.shape[-1] <= _TINY else Cholesky
+    start = blank(jnp.zeros_like(matrix)), jnp.zeros(matrix.shape[:-2]), jnp.array(True)
+    factor, damping, _ = lax.while_loop(lambda state: state[2], attempt, start)
+    return factor, jnp.any(damping > 0)
+
+
+def solve(matrix: Array, rhs: Array) -> Array:
+    """Solve `matrix @ x = rhs`, differentiably and safely under `vmap`."""
+    factor = lu(lax.stop_gradient(matrix))
+    columns = rhs[..., None] if rhs.ndim < matrix.ndim else rhs
+    return solve_with(factor, lambda x: matrix @ x, columns).reshape(rhs.shape)
+
+
+def solve_with(factor: Factor, apply: Callable[[Array], Array], rhs: Array) -> Array:
+    """Solve `apply(x) = rhs` with a factor in hand. Derivatives reuse the factor."""
+    return lax.custom_linear_solve(
+        apply,
+        rhs,
+        solve=lambda _, b: factor.solve(b),
+        transpose_solve=lambda _, b: factor.solve(b, transpose=True),
+    )
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Ascending eigenvalues, and eigenvectors in columns, of one symmetric matrix."""
+    if matrix.shape[-1] == 1:
+        return matrix[0], jnp.ones((1, 1))
+    return _eigh(matrix)
+
+
+def inverse_root(matrix: Array, free: Array) -> tuple[Array, Array]:
+    """R such that R R' inverts the `free` part of a symmetric matrix, were it positive definite.
+
+    Eigenvalues count by their size alone, which turns a Newton step away from saddle points.
+    They are taken at unit diagonal, so units do not matter. Also returns the lowest one.
+    R has a column of zeros for each parameter that is not free.
+    """
+    scale = _unit_scale(matrix, free)
+    # An unlikely eigenvalue keeps the held part's eigenvectors apart from the free part's.
+    apart = _HELD_EIGENVALUE * jnp.eye(len(free))
+    values, vectors = eigh(
+        jnp.where(jnp.outer(free, free), matrix * jnp.outer(scale, scale), apart)
+    )
+    stretch = lax.rsqrt(jnp.maximum(jnp.abs(values), _EIGENVALUE_FLOOR))
+    stretch = jnp.where(jnp.sum(vectors**2, axis=0, where=free[:, None]) > 1e-8, stretch, 0.0)
+    return vectors * jnp.outer(scale, stretch), values[0]
+
+
+def inverse(matrix: Array, free: Array) -> Array:
+    """The inverse of the `free` part of a matrix, with zeros elsewhere."""
+    scale = _unit_scale(matrix, free)
+    scale = jnp.outer(scale, scale)
+    return scale * lu(restrict(scale * matrix, free)).solve(jnp.eye(len(free)))
+
+
+def restrict(matrix: Array, free: Array) -> Array:
+    """The matrix with the identity in every row and column that is not `free`."""
+    return jnp.where(jnp.outer(free, free), matrix, jnp.eye(len(free)))
+
+
+def product(left: Array, right: Array) -> Array:
+    """`left @ right`, in a form that XLA fuses when the matrices are tiny."""
+    if left.shape[-1] > _TINY:
+        return left @ right
+    return jnp.sum(left[..., :, :, None] * right[..., None, :, :], axis=-2)
+
+
+def _unit_scale(matrix: Array, free: Array) -> Array:
+    size = jnp.abs(jnp.diagonal(matrix))
+    return jnp.where(free, lax.rsqrt(jnp.where(size > 0, size, 1.0)), 0.0)
+
+
+def _over_blocks(function: Callable[..., Any], matrix: Array, *rest: Array) -> Any:
+    if matrix.ndim == 2:
+        return function(matrix, *rest)
+    inner = functools.partial(_over_blocks, function)
+    if len(matrix) == 1:
+        return jax.tree.map(lambda x: x[None], inner(matrix[0], *(x[0] for x in rest)))
+    return jax.vmap(inner)(matrix, *rest)
+
+
+def _swept_inverse(matrix: Array) -> tuple[Array, Array]:
+    size = len(matrix)
+
+    def sweep(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        swept, definite = state
+        here = jnp.arange(size) == k
+        pivot = swept[k, k]
+        column = jnp.where(here, -1.0, swept[k])
+        rest = jnp.where(here[:, None] | here[None, :], 0.0, swept)
+        return rest - jnp.outer(column, column) / pivot, definite & (pivot > 0)
+
+    if size <= 2:
+        inverse = _pivoted_inverse(matrix)
+        return inverse, (matrix[0, 0] > 0) & (inverse[-1, -1] > 0) & (inverse[0, 0] > 0)
+    swept, definite = lax.fori_loop(0, size, sweep, (matrix, jnp.array(True)))
+    return -swept, definite
+
+
+def _pivoted_inverse(matrix: Array) -> Array:
+    size = len(matrix)
+    if size == 1:
+        return 1 / matrix
+    if size == 2:
+        determinant = matrix[0, 0] * matrix[1, 1] - matrix[0, 1] * matrix[1, 0]
+        return jnp.where(jnp.eye(2, dtype=bool), matrix[::-1, ::-1], -matrix) / determinant
+
+    def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, unused = state
+        column = rows[:, k]
+        here = jnp.arange(size) == jnp.argmax(jnp.where(unused, jnp.abs(column), -1.0))
+        pivot_row = jnp.sum(jnp.where(here[:, None], rows, 0.0), axis=0)
+        pivot_row = pivot_row[None, :] / pivot_row[k]
+        rows = jnp.where(here[:, None], pivot_row, rows - column[:, None] * pivot_row)
+        return rows, unused & ~here
+
+    start = jnp.hstack([matrix, jnp.eye(size)]), jnp.ones(size, dtype=bool)
+    rows, _ = lax.fori_loop(0, size, eliminate, start)
+    # The left half is now the permutation that the pivots made.
+    return product(jnp.round(rows[:, :size]).T, rows[:, size:])
+
+
+def _one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Under `vmap`, loop on CPU. A batch of right-hand sides alone becomes more columns."""
+    guarded = custom_vmap(function)
+
+    @guarded.def_vmap
+    def rule(size: int, batched: list[bool], *args: Array) -> tuple[Any, Any]:
+        if len(args) > 1 and not any(batched[:-1]):
+            rows, columns = args[-1].shape[1:]
+            wide = guarded(*args[:-1], jnp.moveaxis(args[-1], 0, 1).reshape(rows, -1))
+            return jnp.moveaxis(wide.reshape(rows, size, columns), 1, 0), True
+        lanes = [
+            x if is_batched else jnp.broadcast_to(x, (size, *x.shape))
+            for x, is_batched in zip(args, batched, strict=True)
+        ]
+        out = lax.platform_dependent(
+            *lanes,
+            cpu=lambda *xs: lax.map(lambda lane: guarded(*lane), xs),
+            default=jax.vmap(function),
+        )
+        return out, jax.tree.map(lambda _: True, out)
+
+    return guarded
+
+
+@_one_at_a_time
+def _cholesky(matrix: Array) -> Array:
+    return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+
+
+@_one_at_a_time
+def _lu(matrix: Array) -> tuple[Array, Array]:
+    factors, _, permutation = lax.linalg.lu(matrix)
+    return factors, permutation
+
+
+@_one_at_a_time
+def _eigh(matrix: Array) -> tuple[Array, Array]:
+    vectors, values = lax.linalg.eigh(matrix, symmetrize_input=False)
+    return values, vectors
+
+
+_triangular = functools.partial(lax.linalg.triangular_solve, left_side=True)
+
+
+@_one_at_a_time
+def _cholesky_solve(root: Array, rhs: Array) -> Array:
+    return _triangular(root, _triangular(root, rhs, lower=True), lower=True, transpose_a=True)
+
+
+@_one_at_a_time
+def _lu_solve(factors: Array, permutation: Array, rhs: Array) -> Array:
+    half = _triangular(factors, rhs[permutation], lower=True, unit_diagonal=True)
+    return _triangular(factors, half, lower=False)
+
+
+@_one_at_a_time
+def _lu_solve_transposed(factors: Array, permutation: Array, rhs: Array) -> Array:
+    half = _triangular(factors, rhs, lower=False, transpose_a=True)
+    whole = _triangular(factors, half, lower=True, unit_diagonal=True, transpose_a=True)
+    return jnp.zeros_like(whole).at[permutation].set(whole, unique_indices=True)

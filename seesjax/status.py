@@ -1,0 +1,73 @@
+"""How a fit ended. Compiled code carries the integer; the host turns it into advice."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """How a fit ended. Saved files hold these numbers, so they never change."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    NOT_FINITE = 3
+    NO_EQUILIBRIUM = 4
+    UNIDENTIFIED = 5
+    SEPARATION = 6
+    NOT_A_MAXIMUM = 7
+    OMEGA_UNSETTLED = 8
+    CYCLE = 9
+    DIVERGED = 10
+    BAD_DRAW = 11
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try."""
+        return _MESSAGES[self]
+
+    def __str__(self) -> str:
+        return "converged" if self is Status.CONVERGED else f"{self.name.lower()}: {self.message}"
+
+    def __format__(self, spec: str) -> str:
+        return format(str(self), spec)
+
+
+_MESSAGES = {
+    Status.CONVERGED: "the estimate is an optimum.",
+    Status.MAX_STEPS: (
+        "the step limit was reached. Try other start values, several `starts`, "
+        "or a larger `max_steps`."
+    ),
+    Status.STALLED: (
+        "no step improved the criterion. Check that the model is smooth in p and θ, "
+        "and try other start values or several `starts`."
+    ),
+    Status.NOT_FINITE: (
+        "the model gave NaN or infinity at the start. Try start values, bounds or a `guess` "
+        "at which Ψ and the log-likelihood are finite."
+    ),
+    Status.NO_EQUILIBRIUM: (
+        "no p with p = Ψ(p, θ) was found. Check that the model has an equilibrium, "
+        "and try other start values or a larger sieve."
+    ),
+    Status.UNIDENTIFIED: (
+        "the likelihood is flat in some direction, so a parameter is not identified. "
+        "Try holding one `fixed`, or remove it from the model."
+    ),
+    Status.SEPARATION: (
+        "the likelihood keeps rising as parameters grow without limit, as when covariates "
+        "predict an outcome perfectly. Try dropping that covariate, or set `bounds`."
+    ),
+    Status.NOT_A_MAXIMUM: (
+        "the search stopped at a saddle point. Try other start values or several `starts`."
+    ),
+    Status.OMEGA_UNSETTLED: (
+        "the intervals were still moving at the last ω. Try a larger sieve, "
+        "the nested algorithm, or more rungs."
+    ),
+    Status.CYCLE: "the iterations cycle. Try `damping`, or SEES, which needs no stable Ψ.",
+    Status.DIVERGED: "the iterations diverge. Try `damping`, or SEES, which needs no stable Ψ.",
+    Status.BAD_DRAW: (
+        "the simulated sample holds NaN or infinity, or its equilibrium was not found. "
+        "Try the model's draw functions on this replication."
+    ),
+}
