@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from seesjax.datasets.files import PathLike, find_file
-from seesjax.datasets.tables import Line, read_table
+from seesjax.datasets.tables import Line, cell_value, read_table
 from seesjax.errors import DataError
 
 _CHOICES = ("active1", "active2", "active3", "lactive1", "lactive2", "lactive3")
@@ -25,7 +25,8 @@ def read_clubstores(folder: PathLike) -> tuple[pd.DataFrame, np.ndarray]:
     table = read_table(path)
     frame = table.by_header({name: name for name in _COLUMNS}, required=(*_CHOICES, "pop"))
     if frame is None:
-        raise DataError(f"{path} needs a header with {', '.join(_COLUMNS)}.")
+        first = table.body().lines[0].number
+        raise DataError(f"{path} needs a header above line {first}: {', '.join(_COLUMNS)}.")
     size = frame["pop"]
     known = size.isna() | size.between(1, len(transition))
     table.require(size, known, f"the sizes of ptrans.txt, 1 to {len(transition)}")
@@ -36,15 +37,18 @@ def _read_transition(path: Path) -> np.ndarray:
     table = read_table(path).body()
     lines = table.lines
     # Rows and columns may be labelled 1, 2, ...; a row is then one cell longer than the labels.
-    labels = [str(size) for size in range(1, table.common_width())]
-    if [line.cells[0] for line in lines[-len(labels) :]] == labels:
-        lines = [Line(line.number, line.cells[1:]) for line in lines[-len(labels) :]]
-    width = replace(table, lines=lines).common_width()
-    if len(lines) != width:
-        raise DataError(
-            f"{path} must be a square table of counts, but has {len(lines)} rows of {width} cells."
-        )
+    labels = list(range(1, table.common_width()))
+    top = [cell_value(cell) for cell in lines[0].cells if cell]
+    rows = lines[1:] if len(lines) > len(labels) and top[-len(labels) :] == labels else lines
+    if len(labels) > 1 and [cell_value(line.cells[0]) for line in rows] == labels:
+        lines = [Line(line.number, line.cells[1:]) for line in rows]
     table = replace(table, lines=lines)
+    width = table.common_width()
+    if len(lines) != width or not lines[0].cells[0]:
+        raise DataError(
+            f"{path} must be a square table of counts, with any labels running 1, 2, ... "
+            f"It has {len(lines)} rows of {width} cells."
+        )
     frame = table.by_position({f"size {j + 1}": j for j in range(width)}, width)
     for name in frame:
         table.require(frame[name], frame[name].notna(), "a count on every line")

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import unicodedata
 from pathlib import Path
 from typing import TypeAlias
 
@@ -51,7 +52,7 @@ def read_text(location: PathLike) -> str:
     text = text.replace("\ufeff", "").rstrip("\x00\x1a\r\n")
     if "\x00" in text:
         raise DataError(f"{path} is not a text file. Save the table as CSV.")
-    return text
+    return unicodedata.normalize("NFKC", text)
 
 
 def _encoding(raw: bytes) -> str:

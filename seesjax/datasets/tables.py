@@ -17,6 +17,7 @@ from seesjax.errors import DataError
 _SEPARATORS = (";", "\t", "|", ",", " ")
 _LINES_SAMPLED = 50
 _NUMBER = re.compile(r"[+−-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+_ONE_MARK = " Use one decimal mark throughout, and no thousands separator."
 _MISSING = ("", ".", "na", "n/a", "#n/a", "nan", "null", "none")
 _WORDS = dict.fromkeys(_MISSING, math.nan) | {"true": 1.0, "false": 0.0}
 
@@ -63,10 +64,12 @@ class Table:
     ) -> pd.DataFrame | None:
         """The columns under a header, or None if the file has none.
 
-        `spellings` maps each lower-case heading to the name it gets; others are left out.
+        `spellings` maps each heading to the name it gets; other columns are left out. Letter case,
+        spaces and punctuation in a heading do not matter.
         """
+        by_letters = {_letters(heading): name for heading, name in spellings.items()}
         for i, line in enumerate(self.lines[:_LINES_SAMPLED]):
-            names = [spellings.get(cell.lstrip("# ").casefold()) for cell in line.cells]
+            names = [by_letters.get(_letters(cell)) for cell in line.cells]
             if 2 * sum(name is not None for name in names) < len(required):
                 continue
             absent = [name for name in required if name not in names]
@@ -93,13 +96,14 @@ class Table:
         distinct = set().union(*cells.values())
         # Beside decimal points, a comma may as well mark thousands, so it is not guessed at.
         points = any("." in cell and _NUMBER.fullmatch(cell) for cell in distinct)
-        values = {cell: _value(cell, decimal_comma=not points) for cell in distinct}
+        values = {cell: cell_value(cell, decimal_comma=not points) for cell in distinct}
         for name, column in cells.items():
             for line, cell in zip(self.lines, column, strict=True):
                 if values[cell] is None:
+                    advice = _ONE_MARK if {",", "."} & set(cell) else ""
                     raise DataError(
                         f"{self.path}, line {line.number}: {cell!r} in column {name!r} is not a "
-                        "plain number. Use one decimal mark throughout and no thousands separator."
+                        f"plain number.{advice}"
                     )
         columns = {name: [values[cell] for cell in column] for name, column in cells.items()}
         return pd.DataFrame(columns, index=[line.number for line in self.lines], dtype=float)
@@ -133,7 +137,7 @@ class Table:
 def read_table(path: PathLike) -> Table:
     """Split a text file into cells, by the separator that yields the most numbers."""
     numbered = enumerate(re.split(r"\r\n?|\n", read_text(path)), start=1)
-    texts = {number: text for number, text in numbered if text.strip().strip(" \t,;|\"'")}
+    texts = {number: text for number, text in numbered if text.strip().strip(" \t,;|\"'`")}
     sample = list(texts.values())[-_LINES_SAMPLED:]
 
     def numbers_found(separator: str) -> int:
@@ -162,7 +166,12 @@ def _split(text: str, separator: str) -> list[str]:
     return [cell.strip().strip("'") for cell in cells]
 
 
-def _value(cell: str, decimal_comma: bool) -> float | None:
+def _letters(heading: str) -> str:
+    return "".join(filter(str.isalnum, heading)).casefold()
+
+
+def cell_value(cell: str, decimal_comma: bool = True) -> float | None:
+    """The number in a cell: NaN if it is marked as missing, None if it is something else."""
     if not _NUMBER.fullmatch(cell):
         return _WORDS.get(cell.lower())
     if "," in cell and not decimal_comma:

@@ -1,0 +1,168 @@
+import pickle
+import sys
+
+import formulaic
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+
+from seesjax import DataError, ModelError
+from seesjax.data.formulas import bind_formula, formula_columns, formula_names
+from seesjax.data.frame import Frame
+
+
+def table(seed=0, n=120):
+    rng = np.random.default_rng(seed)
+    numbers = {name: 1 + rng.random(n) for name in ("x", "z", "exp", "año base")}
+    kinds = {"region": rng.choice(["east", "north", "west"], n), "code": rng.integers(1, 4, n)}
+    return pd.DataFrame(numbers | kinds)
+
+
+def design(formula, data, intercept=True):
+    bound = bind_formula(formula, Frame(data), intercept)
+    return pd.DataFrame(bound.matrix(Frame(data)), columns=list(bound.names))
+
+
+def by_formulaic(formula, data):
+    parsed = formulaic.Formula(formula, _ordering="none")
+    return pd.DataFrame(parsed.get_model_matrix(data).astype(float))
+
+
+@pytest.mark.parametrize(
+    "formula", ["z + x", " x+x+ z ", "1", "0 + x", "x - 1", "-1 + z", "1 + `año base` + code"]
+)
+def test_a_plain_sum_equals_formulaic_without_importing_it(formula, monkeypatch):
+    expected = by_formulaic(formula, table())
+    monkeypatch.setitem(sys.modules, "formulaic", None)
+    pd.testing.assert_frame_equal(design(formula, table()), expected)
+    assert formula_names(formula, True) == tuple(expected.columns)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    ["x:z + np.log(x) + I(z**2)", "region + x", "0 + region", "x*region", "C(code) + scale(z)"],
+)
+def test_other_formulas_equal_formulaic_in_the_order_written(formula):
+    pd.testing.assert_frame_equal(design(formula, table()), by_formulaic(formula, table()))
+
+
+def test_the_intercept_comes_first_and_only_when_asked():
+    assert list(design("0 + np.log(x) + 1", table())) == ["Intercept", "np.log(x)"]
+    assert list(design("", table())) == ["Intercept"]
+    assert design("", table(), intercept=False).shape == (120, 0)
+    for formula in ("region + x", "0 + region + x"):
+        names = list(design(formula, table(), intercept=False))
+        assert names == ["region[T.north]", "region[T.west]", "x"]
+
+
+def test_columns_and_names_are_known_without_data():
+    formula = "np.log(`año base`) + I(exp**2):x + C(code, contr.treatment(base=2)) + Q('z')"
+    assert formula_columns(formula) == ("año base", "exp", "x", "code", "z")
+    assert formula_names("x*z + np.log(x)", False) == ("x", "z", "x:z", "np.log(x)")
+
+
+def test_storage_types_do_not_change_the_matrix():
+    formula = "region + C(code) + I(code**9)"
+    clean = table()
+    expected = design(formula, clean)
+    for data in (
+        clean.astype({"code": "int8", "region": "string"}).set_axis(["row"] * 120),
+        clean.astype({"code": "Int64", "region": object}),
+        pl.DataFrame(clean.to_dict("list")),
+        pl.DataFrame(clean.to_dict("list"), schema_overrides={"region": pl.Categorical}),
+    ):
+        pd.testing.assert_frame_equal(design(formula, data), expected)
+
+
+def test_declared_categories_keep_their_order_and_lose_unused_levels():
+    order = ["west", "south", "east", "north"]
+    for region in (
+        pd.Categorical(table().region, categories=order),
+        pl.Series(table().region.tolist(), dtype=pl.Enum(order)),
+    ):
+        names = list(design("region", {"region": region}, intercept=False))
+        assert names == ["region[T.east]", "region[T.north]"]
+
+
+def test_new_data_get_the_bound_levels_and_transforms():
+    old = table().astype({"code": "category"})
+    bound = bind_formula("center(x) + scale(z) + region + code", Frame(old), False)
+    new = Frame({"x": [5.0], "z": [7.0], "region": ["west"], "code": [2]})
+    expected = [[5 - old.x.mean(), (7 - old.z.mean()) / old.z.std(), 0, 1, 1, 0]]
+    np.testing.assert_allclose(bound.matrix(new), expected)
+    np.testing.assert_allclose(pickle.loads(pickle.dumps(bound)).matrix(new), expected)
+
+
+@pytest.mark.parametrize(
+    ("formula", "change", "message"),
+    [
+        ("region", {"region": "south"}, "'region' has the level 'south' in row 0"),
+        ("x:C(code)", {"code": 9}, "'code' has the level 9 in row 0"),
+        ("C(code // 2)", {"code": 9}, "not seen"),
+        ("np.log(x)", {"x": "1,5"}, "numbers as text"),
+    ],
+)
+def test_new_data_that_do_not_fit_are_refused(formula, change, message):
+    bound = bind_formula(formula, Frame(table()), True)
+    with pytest.raises(DataError, match=message):
+        bound.matrix(Frame(table().assign(**change)))
+
+
+@pytest.mark.parametrize("formula", ["x + z", "np.log(x) + region + C(code)"])
+def test_rebinding_to_new_data_gives_an_equal_value(formula):
+    first, second = (bind_formula(formula, Frame(table(seed)), True) for seed in (0, 1))
+    assert len({first, second, pickle.loads(pickle.dumps(first))}) == 1
+
+
+def test_formulas_that_learned_different_things_differ():
+    def bind(formula, data):
+        return bind_formula(formula, Frame(data), True)
+
+    assert bind("center(x)", table()) == bind("center(x)", table())
+    assert bind("center(x)", table()) != bind("center(x)", table(seed=1))
+    assert bind("region", table()) != bind("region", table().replace("east", "central"))
+
+
+@pytest.mark.parametrize("spelling", ["{:.2f}", " {:.1e}", "{:.0f}", "${:.2f}", "{:.1f}%"])
+@pytest.mark.parametrize("formula", ["x", "I(x)", "x:z"])
+def test_numbers_as_text_never_become_dummies(spelling, formula):
+    text = table().x.map(spelling.format)
+    for x in (text, text.str.replace(".", ","), text.mask(text.index % 3 > 0, "n/a")):
+        with pytest.raises(DataError, match="'x' holds numbers as text"):
+            design(formula, table().assign(x=x))
+
+
+def test_categories_must_be_few_or_declared():
+    codes = table().assign(code=table().code.map("{:02d}".format))
+    assert design("C(code)", codes).shape == (120, 3)
+    assert design("code", codes.astype({"code": "category"})).shape == (120, 3)
+    with pytest.raises(DataError, match=r"write C\(code\)"):
+        design("code", codes)
+    with pytest.raises(DataError, match="numbers as text"):
+        design("C(x)", table().astype({"x": str}))
+    with pytest.raises(DataError, match="120 distinct values"):
+        design("x", {"x": [f"{i} km" for i in range(120)]})
+    with pytest.raises(DataError, match="datetime"):
+        design("x", {"x": pd.date_range("2020", periods=3)})
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("np.log(x)", r"'np.log\(x\)' .* NaN or infinite in row 'b' \(position 1\)"),
+        ("I(1 / (x + 1))", "NaN or infinite in row 'b'"),
+        ("np.exp(gap)", "'gap' has a missing value"),
+        ("np.exp(gaps)", "Did you mean 'gap'"),
+        ("logarithm(x)", "'logarithm' is not defined"),
+    ],
+)
+def test_terms_that_cannot_be_computed_are_named(formula, message):
+    with pytest.raises(DataError, match=message):
+        design(formula, pd.DataFrame({"x": [1, -1], "gap": [1, None]}, index=["a", "b"]))
+
+
+@pytest.mark.parametrize("formula", ["y ~ x", "x +", "x z", "I(x +)", "Intercept + x", ["x"]])
+def test_a_malformed_formula_is_a_model_error(formula):
+    with pytest.raises(ModelError, match="formula"):
+        formula_columns(formula)
