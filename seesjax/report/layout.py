@@ -45,9 +45,11 @@ class Layout:
 
 
 def format_float(value: float) -> str:
-    """Four decimals, or an exponent where those would hide the number."""
+    """Four decimals, or a fifth or an exponent where four would hide the number."""
     if np.isnan(value):
         return "NaN"
+    if 1e-4 <= abs(value) < 1e-3:
+        return f"{value:.5f}"
     return f"{value + 0.0:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e7 else f"{value:.2e}"
 
 

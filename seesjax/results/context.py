@@ -1,13 +1,13 @@
 """What a fit was given. It holds the user's code and data, so it is never saved."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
 from seesjax.core.model import Data, Model
 from seesjax.core.options import Options
 from seesjax.data.frame import Frame
+from seesjax.estimators.base import Estimator
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -16,7 +16,7 @@ class FitContext:
 
     model: Model
     data: Data
-    estimator: Any
+    estimator: Estimator
     options: Options
     cov_type: str
     cluster: np.ndarray | None

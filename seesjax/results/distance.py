@@ -1,11 +1,11 @@
 """The distance from an estimate to the exact MLE, or the reason why there is none."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
 from seesjax.errors import ModelError
+from seesjax.inference.distance import distance_to_mle
 from seesjax.results.context import FitContext
 from seesjax.results.record import Record
 from seesjax.solvers.compiling import compiled
@@ -14,13 +14,7 @@ from seesjax.solvers.compiling import compiled
 _MOST_UNKNOWNS_UNASKED = 3000
 
 
-def _lazy(*args: Any) -> Any:
-    from seesjax.inference.distance import distance_to_mle
-
-    return distance_to_mle(*args)
-
-
-_distance_to_mle = compiled(_lazy)
+_distance_to_mle = compiled(distance_to_mle)
 
 
 @dataclasses.dataclass(frozen=True)

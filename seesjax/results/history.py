@@ -13,7 +13,7 @@ from seesjax.status import Status
 _SAME_OPTIMUM = 0.1
 
 
-def path_table(record: Record) -> Table | None:
+def path_frame(record: Record) -> pd.DataFrame | None:
     """A row for each ω, or each iteration."""
     path = record.solution.path
     if path is None:
@@ -26,7 +26,7 @@ def path_table(record: Record) -> Table | None:
         errors = zip(record.names, np.asarray(path.std_errors)[used].T, strict=True)
         columns |= {f"std_error:{name}": values for name, values in errors}
     rows = pd.RangeIndex(1, used.sum() + 1, name="iteration" if path.omega is None else "rung")
-    return Table(columns, rows, formats={"omega": ".3g", "penalty": ".2e"})
+    return pd.DataFrame(columns, rows)
 
 
 def optima_table(record: Record) -> Table | None:

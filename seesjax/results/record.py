@@ -50,7 +50,7 @@ class Record:
             kind="separable" if isinstance(model, SeparableModel) else coupled,
             estimator=fit.estimator.label,
             efficient=bool(fit.estimator.efficient),
-            sieved=solution.omega is not None or type(fit.estimator).__name__ == "AMLE",
+            sieved=solution.penalty is not None,
             cov_type=fit.cov_type,
             clusters=None if fit.cluster is None else int(fit.cluster.max()) + 1,
         )
@@ -98,6 +98,11 @@ class Record:
     def on_bound(self) -> list[str]:
         flags = zip(self.names, np.asarray(self.solution.on_bound), strict=True)
         return [name for name, flag in flags if flag and name not in self.fixed]
+
+    @property
+    def title(self) -> str:
+        outcome = "converged" if self.converged else f"FAILED ({self.status.name.lower()})"
+        return f"{self.model} by {self.estimator}: {outcome}"
 
     def require_converged(self, purpose: str) -> None:
         """Refuse to build on numbers that are not estimates."""

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -10,14 +10,18 @@ import pandas as pd
 from seesjax.core.solution import Solution
 from seesjax.errors import ModelError
 from seesjax.report.table import Table
+from seesjax.results import counterfactual, figures, functions, nesting, resampling
 from seesjax.results.context import FitContext
 from seesjax.results.distance import Distance, measure, too_costly
-from seesjax.results.history import optima_table, path_table
+from seesjax.results.history import optima_table, path_frame
 from seesjax.results.intervals import normal_interval
 from seesjax.results.record import Record
 from seesjax.results.summary import summarise
 from seesjax.status import Status
 from seesjax.storage.archive import CorruptFile, FilePath, write_archive
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Result:
@@ -31,6 +35,7 @@ class Result:
         self._record = record
         self._fit = fit
         self._distance: Distance | None = None
+        self._digests: dict[str, str] | None = None
 
     @classmethod
     def from_fit(cls, fit: FitContext, solution: Solution) -> "Result":
@@ -43,6 +48,7 @@ class Result:
         try:
             result = cls(Record.from_archive(meta["labels"], arrays), None)
             result._distance = Distance(**meta["distance"])
+            result._digests = meta["digests"]
         except (KeyError, TypeError) as error:
             raise CorruptFile(f"The file does not hold a whole result: {error}") from error
         return result
@@ -50,13 +56,12 @@ class Result:
     def save(self, path: FilePath) -> None:
         """Write one file, which `load` reads without the model. It holds no code."""
         labels, arrays = self._record.to_archive()
-        meta = {"labels": labels, "distance": dataclasses.asdict(self._distance_if_cheap())}
+        distance = dataclasses.asdict(self._distance_if_cheap())
+        meta = {"labels": labels, "distance": distance, "digests": self._candidate().digests}
         write_archive(path, "result", meta, arrays)
 
     def __repr__(self) -> str:
-        record = self._record
-        outcome = "converged" if self.converged else f"FAILED ({self.status.name.lower()})"
-        return f"<Result: {record.model} by {record.estimator}, n={record.nobs}, {outcome}>"
+        return f"<Result of {self._record.title}>"
 
     @property
     def params(self) -> pd.Series:
@@ -121,9 +126,9 @@ class Result:
         return _number(self._record.solution.penalty)
 
     @property
-    def path(self) -> Table | None:
+    def path(self) -> pd.DataFrame | None:
         """A row for each ω of SEES, or each iteration of NPL."""
-        return path_table(self._record)
+        return path_frame(self._record)
 
     @property
     def multipliers(self) -> np.ndarray | None:
@@ -155,6 +160,64 @@ class Result:
         """Estimates and intervals, with notes on whether to trust them."""
         checked = self._record.sieved and self.converged
         return summarise(self._record, self._distance_if_cheap() if checked else None, level)
+
+    def delta_method(self, function: functions.Function, level: float = 0.95) -> Table:
+        """Estimates, standard errors and intervals for a JAX function of θ.
+
+        The function reads `theta["name"]` or `theta.vector`, and returns a scalar, an array, or
+        a dict of them.
+        """
+        return functions.delta_method(self._record, function, level)
+
+    def wald_test(self, null: Mapping[str, float] | functions.Function) -> functions.ChiSquaredTest:
+        """Test that parameters have these values, or that a JAX function of θ is zero."""
+        return functions.wald_test(self._record, null)
+
+    def lr_test(self, other: "Result") -> functions.ChiSquaredTest:
+        """The likelihood-ratio test of two nested fits to the same data, in either order."""
+        if not isinstance(other, Result):
+            raise TypeError(f"`lr_test` takes another result, not {type(other).__name__}.")
+        return nesting.likelihood_ratio(self._candidate(), other._candidate())
+
+    def bootstrap(
+        self, replications: int = 400, *, cluster: str | None = None, seed: int = 0
+    ) -> resampling.Bootstrap:
+        """Refit on resampled rows, or on resampled clusters if the fit or `cluster` names any."""
+        fit = self._live("The bootstrap")
+        return resampling.bootstrap(self._record, fit, replications, cluster, seed)
+
+    def predict(
+        self,
+        data: Any = None,
+        params: Mapping[str, float] | None = None,
+        *,
+        baseline: Any = None,
+        level: float = 0.95,
+    ) -> counterfactual.Prediction:
+        """Solve the model anew, and predict with delta-method standard errors.
+
+        Args:
+            data: New covariates; the estimation data by default.
+            params: Values that replace some of the estimates, and are taken as known.
+            baseline: The covariates that the change is measured from, at the estimates; the
+                estimation data by default.
+            level: The confidence level of the intervals.
+        """
+        fit = self._live("A prediction")
+        return counterfactual.predict(self._record, fit, data, params, baseline, level)
+
+    def plot_path(self, level: float = 0.95) -> "Figure":
+        """Estimates and intervals against log ω, or for NPL estimates against the iteration."""
+        return figures.path(self._record, level)
+
+    def plot_fit(self) -> "Figure":
+        """The fitted p beside its equilibrium residual."""
+        return figures.fitted(self._record)
+
+    def _candidate(self) -> nesting.Candidate:
+        if self._digests is None:
+            self._digests = nesting.digests(self._live("A likelihood-ratio test"))
+        return nesting.Candidate(self._record, self._fit, self._digests)
 
     def _index(self) -> pd.Index:
         return pd.Index(self._record.names, name="parameter")

@@ -23,18 +23,17 @@ def summarise(record: Record, distance: Distance | None, level: float) -> Table:
     """Intervals if the fit converged, and otherwise only where it stopped."""
     require_level(level)
     index = pd.Index(record.names, name="parameter")
-    title = f"{record.model} by {record.estimator}"
+    title = record.title
     facts = _facts(record, distance)
     if not record.converged:
         alarm = f"WARNING: these values are not estimates. The fit ended with {record.status}"
-        title = f"FAILED ({record.status.name.lower()}): {title}"
         return Table({"last_value": record.theta}, index, title=title, notes=[alarm, *facts])
     warnings = [f"WARNING: {text}" for text in _warnings(record, distance)]
     clusters = f", {record.clusters:,} clusters" if record.clusters else ""
     facts.append(
         f"Standard errors: {_COVARIANCES[record.cov_type]}{clusters}; {100 * level:g}% intervals"
     )
-    title += ": converged" + (", but see the warnings below" if warnings else "")
+    title += ", but see the warnings below" if warnings else ""
     return interval_table(index, record.theta, record.std_errors, level, title, warnings + facts)
 
 

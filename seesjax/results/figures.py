@@ -1,0 +1,38 @@
+"""Pick from a fit what its plots show."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from seesjax.report.plots import plot_fitted, plot_path
+from seesjax.results.intervals import normal_interval
+from seesjax.results.record import Record
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def path(record: Record, level: float) -> "Figure":
+    """The path of each free parameter."""
+    rungs = record.solution.path
+    if rungs is None:
+        raise ValueError(f"{record.estimator} has no path to plot. SEES and NPL have one.")
+    free = [j for j, name in enumerate(record.names) if name not in record.fixed]
+    if not free:
+        raise ValueError("Every parameter is fixed, so there is no path to plot.")
+    used = np.asarray(rungs.used)
+    theta = np.asarray(rungs.theta)[used][:, free]
+    omega = None if rungs.omega is None else np.asarray(rungs.omega)[used]
+    interval, title = None, record.title
+    if rungs.std_errors is not None:
+        interval = normal_interval(theta, np.asarray(rungs.std_errors)[used][:, free], level)
+        title += f"\n{100 * level:g}% intervals"
+    return plot_path([record.names[j] for j in free], theta, omega, interval, title)
+
+
+def fitted(record: Record) -> "Figure":
+    """The fitted p and its residual."""
+    fit = record.solution.fitted
+    inputs = None if fit.inputs is None else np.asarray(fit.inputs)
+    by_state = record.kind != "separable"
+    return plot_fitted(np.asarray(fit.p), np.asarray(fit.residual), inputs, by_state, record.title)

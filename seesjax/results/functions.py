@@ -1,0 +1,111 @@
+"""Inference on functions of θ: the delta method and the Wald test."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from jax.scipy.special import gammaincc
+
+from seesjax.core.parameters import Theta, require_known
+from seesjax.report.table import Table
+from seesjax.results.intervals import delta_cov, delta_notes, delta_std_errors, interval_table
+from seesjax.results.record import Record
+
+Function = Callable[[Theta], Any]
+
+_REDUNDANT = 1e-12
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class ChiSquaredTest:
+    """A statistic that is chi-squared with `df` degrees of freedom under the null hypothesis."""
+
+    name: str
+    statistic: float
+    df: int
+    notes: tuple[str, ...] = ()
+
+    @property
+    def p_value(self) -> float:
+        return float(gammaincc(self.df / 2, self.statistic / 2))
+
+    def __repr__(self) -> str:
+        figures = f"chi2({self.df}) = {self.statistic:.4f}, p-value = {self.p_value:.4g}"
+        return "\n".join([f"{self.name}: {figures}", *self.notes])
+
+
+def delta_method(record: Record, function: Function, level: float) -> Table:
+    """Estimates, standard errors and intervals for each value of the function."""
+    record.require_converged("The delta method")
+    labels, values, jacobian = _linearise(record, function)
+    index = pd.Index(labels, name="quantity")
+    errors = delta_std_errors(record, jacobian)
+    return interval_table(index, values, errors, level, notes=delta_notes(record, level))
+
+
+def wald_test(record: Record, null: Mapping[str, float] | Function) -> ChiSquaredTest:
+    """r' (R V R')⁻¹ r, for restrictions r(θ) = 0 with Jacobian R."""
+    record.require_converged("A Wald test")
+    labels, values, jacobian = _linearise(record, null if callable(null) else _equal(record, null))
+    errors = delta_std_errors(record, jacobian)
+    untestable = [label for label, error in zip(labels, errors, strict=True) if not error > 0]
+    if untestable:
+        raise ValueError(
+            f"The restriction {untestable[0]!r} has no standard error: it concerns a parameter "
+            "that is fixed or on a bound, or it does not vary with θ."
+        )
+    # As correlations, so that the restrictions' units do not matter.
+    variances, axes = np.linalg.eigh(delta_cov(record, jacobian) / np.outer(errors, errors))
+    if variances[0] < _REDUNDANT:
+        raise ValueError(
+            f"The restrictions {', '.join(labels)} are redundant, or more than the covariance "
+            "can test (as with few clusters). Drop one."
+        )
+    statistic = np.sum((axes.T @ (values / errors)) ** 2 / variances)
+    return ChiSquaredTest("Wald test", float(statistic), len(values))
+
+
+def _equal(record: Record, null: Any) -> Function:
+    if not hasattr(null, "items"):
+        raise TypeError(f"A Wald test takes values by name or a function of θ, not {null!r}.")
+    values = {name: float(value) for name, value in null.items()}
+    require_known(values, record.names, "wald_test")
+    return lambda theta: {name: theta[name] - value for name, value in values.items()}
+
+
+def _linearise(record: Record, function: Function) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """A label, the value and the gradient of each number that the function returns."""
+    name = getattr(function, "__name__", repr(function))
+    labels: list[str] = []
+
+    def flat(vector: Array) -> tuple[Array, Array]:
+        output = function(Theta(vector, tuple(record.names)))
+        named = output if isinstance(output, Mapping) else {"value": output}
+        parts = {key: jnp.asarray(x, dtype=float) for key, x in named.items() if x is not None}
+        for key, part in parts.items():
+            labels.extend(f"{key}{list(i) if i else ''}" for i in np.ndindex(part.shape))
+        if not labels:
+            raise ValueError(f"The function `{name}` returned no numbers.")
+        values = jnp.concatenate([part.ravel() for part in parts.values()])
+        return values, values
+
+    try:
+        jacobian, values = jax.jacfwd(flat, has_aux=True)(jnp.asarray(record.theta))
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            f"JAX cannot differentiate the function `{name}`. "
+            "Write it with jax.numpy, not with numpy, math or float()."
+        ) from error
+    free = [parameter not in record.fixed for parameter in record.names]
+    finite = np.isfinite(values) & np.isfinite(np.asarray(jacobian)[:, free]).all(axis=1)
+    if not finite.all():
+        raise ValueError(
+            f"The function `{name}` or its derivative is not finite at the estimates, "
+            f"in {labels[np.argmin(finite)]!r}."
+        )
+    return labels, np.asarray(values), np.asarray(jacobian)
