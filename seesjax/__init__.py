@@ -18,6 +18,8 @@ from seesjax.estimators.exact import MLE, MPEC
 from seesjax.estimators.omega import OmegaPath
 from seesjax.estimators.sees import AMLE, SEES
 from seesjax.fitting import fit, prepare
+from seesjax.loading import load
+from seesjax.montecarlo import Study, monte_carlo, simulate
 from seesjax.results.comparison import compare
 from seesjax.results.result import Result
 from seesjax.status import Status
@@ -37,11 +39,15 @@ __all__ = [
     "Result",
     "SeparableModel",
     "Status",
+    "Study",
     "compare",
     "datasets",
     "estimate",
     "fit",
+    "load",
     "models",
+    "monte_carlo",
     "prepare",
     "sieves",
+    "simulate",
 ]

@@ -1,0 +1,84 @@
+"""How many replications to run side by side, judged from the traced program of one."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from jax.extend.core import Jaxpr, Var, jaxprs_in_params
+
+_CPU_CACHE_BYTES = 8 * 2**20
+_WIDEST_ON_CPU = 32
+_WIDEST_ON_ACCELERATOR = 4096
+# Leaves room for the copies and workspaces that the compiler adds.
+_USABLE_MEMORY = 0.25
+
+_FACTORISATIONS = frozenset(
+    {"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "schur", "svd", "triangular_solve"}
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Footprint:
+    """What one replication asks of a device."""
+
+    peak_bytes: int
+    factorises: bool
+    factorises_in_batches: bool
+
+    @classmethod
+    def of(cls, jaxpr: Jaxpr) -> "Footprint":
+        shapes = list(_factorised_shapes(jaxpr))
+        batched = any(math.prod(shape[:-2]) > 1 for shape in shapes)
+        return cls(_peak_bytes(jaxpr), bool(shapes), batched)
+
+    def width(self, memory: int | None) -> int:
+        """The lanes of a batch: a power of two. `memory` is an accelerator's, or None on CPU."""
+        if memory is not None:
+            lanes = min(int(_USABLE_MEMORY * memory) // self.peak_bytes, _WIDEST_ON_ACCELERATOR)
+        elif self.factorises:
+            # Batched LAPACK calls wait on XLA's thread pool from inside it, and can hang.
+            lanes = 1
+        else:
+            # On CPU lanes only share the overhead of small operations, and all wait for the
+            # slowest. That pays while the batch stays in the cache.
+            lanes = min(_CPU_CACHE_BYTES // self.peak_bytes, _WIDEST_ON_CPU)
+        return 1 << max(lanes.bit_length() - 1, 0)
+
+
+def _factorised_shapes(jaxpr: Jaxpr) -> Iterator[tuple[int, ...]]:
+    """The matrices that a model's own code factorises. Those of `solvers.linalg` are guarded."""
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "custom_vmap_call" or equation.params.get(
+            "branches_platforms"
+        ):
+            continue
+        if equation.primitive.name in _FACTORISATIONS:
+            yield getattr(equation.invars[0].aval, "shape", ())
+        for inner in jaxprs_in_params(equation.params):
+            yield from _factorised_shapes(inner)
+
+
+def _peak_bytes(jaxpr: Jaxpr) -> int:
+    """The most memory that intermediate arrays hold at once, before any fusion."""
+    last_use = {
+        variable: step
+        for step, reads in enumerate([*(equation.invars for equation in jaxpr.eqns), jaxpr.outvars])
+        for variable in reads
+        if isinstance(variable, Var)
+    }
+    freed = [0] * (len(jaxpr.eqns) + 1)
+    live, peak = 0, 1
+    for step, equation in enumerate(jaxpr.eqns):
+        for variable in equation.outvars:
+            size = _bytes(variable.aval)
+            live += size
+            freed[last_use.get(variable, step)] += size
+        inner = max(map(_peak_bytes, jaxprs_in_params(equation.params)), default=0)
+        peak = max(peak, live + inner)
+        live -= freed[step]
+    return peak
+
+
+def _bytes(aval: Any) -> int:
+    return aval.size * aval.dtype.itemsize if hasattr(aval, "dtype") else 0

@@ -1,0 +1,104 @@
+"""The arguments of `monte_carlo`, checked before anything slow begins."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from seesjax.core.model import Model
+from seesjax.core.options import COV_TYPES, Options
+from seesjax.data.checks import require_rows
+from seesjax.estimation import check
+from seesjax.estimators.base import Estimator
+from seesjax.montecarlo.designs import Design
+from seesjax.montecarlo.fingerprint import describe
+from seesjax.montecarlo.outline import Outline
+from seesjax.montecarlo.replication import Experiment
+from seesjax.montecarlo.sampling import Population, draw_replication
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """Everything that decides a study's numbers."""
+
+    population: Population
+    designs: tuple[Design, ...]
+    estimators: dict[str, Estimator]
+    options: Options
+    seed: int
+
+    def outline(self) -> Outline:
+        model = self.population.model
+        return Outline(
+            model=type(model).__name__,
+            parameters=model.names,
+            fixed=tuple(model.names[j] for j in np.flatnonzero(~self.options.free)),
+            estimators=tuple(self.estimators),
+            designs=self.designs,
+            seed=self.seed,
+        )
+
+    def experiments(self) -> list[Experiment]:
+        """Solve the model at each true value, and check that every estimator suits the draws."""
+        model, estimators = self.population.model, tuple(self.estimators.values())
+        truth = functools.cache(self.population.truth)
+        experiments = []
+        for design in self.designs:
+            require_rows(design.n, int(self.options.free.sum()))
+            stream = design.stream(self.seed)
+            drawn = eqx.filter_eval_shape(
+                draw_replication, model, truth(design.theta), stream, np.uint32(0), design.n
+            )
+            for estimator in estimators:
+                check(model, drawn.data, estimator)
+            experiments.append(
+                Experiment(model, estimators, self.options, truth(design.theta), stream, design.n)
+            )
+        return experiments
+
+    def fingerprint(self, model_as_given: Model) -> dict[str, Any]:
+        """What a store must share with this study. The model is taken before it was bound."""
+        model, rows, options = self.population.model, self.population.rows, self.options
+        covariates = None if rows is None else {name: rows[name] for name in model.covariates}
+        settings = {
+            name: {"start": options.start[j], "fixed": not options.free[j]}
+            | {"lower bound": options.lower[j], "upper bound": options.upper[j]}
+            for j, name in enumerate(model.names)
+        }
+        return {
+            "model": describe(model_as_given),
+            "parameters": list(model.names),
+            "estimator names": list(self.estimators),
+            "estimators": {name: describe(each) for name, each in self.estimators.items()},
+            "seed": self.seed,
+            "designs": [
+                {"n": design.n, "params": dict(zip(model.names, design.theta, strict=True))}
+                for design in self.designs
+            ],
+            "covariates": describe(covariates),
+            "options": describe(settings),
+            "cov_type": COV_TYPES[int(options.cov_type)],
+            "starts": options.starts,
+        }
+
+
+def named_estimators(estimators: Any) -> dict[str, Estimator]:
+    """Estimators by name, from a mapping, or from one or a list that go by their labels."""
+    if isinstance(estimators, Mapping):
+        names, listed = list(estimators), list(estimators.values())
+    else:
+        listed = list(estimators) if isinstance(estimators, list | tuple) else [estimators]
+        names = [each.label if isinstance(each, Estimator) else "" for each in listed]
+    if not listed:
+        raise ValueError('`estimators` is empty. Give at least one, as in {"SEES": sj.SEES()}.')
+    for name, each in zip(names, listed, strict=True):
+        if not isinstance(each, Estimator):
+            raise TypeError(f"`estimators` must hold estimators, such as sj.SEES(), not {each!r}.")
+        if not isinstance(name, str):
+            raise TypeError(f"The names in `estimators` must be strings, not {name!r}.")
+        if names.count(name) > 1:
+            raise ValueError(f"Two estimators have the label {name!r}. Name them in a dict.")
+    return dict(zip(names, listed, strict=True))

@@ -1,0 +1,120 @@
+"""The compiled study: a replication is a draw and every estimator, and a call runs many."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import jaxpr_as_fun
+from jax.sharding import Mesh, PartitionSpec
+
+from seesjax.core.model import Model
+from seesjax.core.options import Options
+from seesjax.estimation import run
+from seesjax.montecarlo.footprint import Footprint
+from seesjax.montecarlo.sampling import draw_replication
+from seesjax.simulation import Truth
+from seesjax.status import Status
+
+BATCHES_PER_CALL = 16
+"""The most batches that one call runs on each device. Ctrl-C takes effect between calls."""
+
+
+class Experiment(eqx.Module):
+    """All that a replication of one design depends on, besides its number."""
+
+    model: Model
+    estimators: tuple[Any, ...]
+    options: Options
+    truth: Truth
+    stream: Any
+    n: int = eqx.field(static=True)
+
+
+class Hardware(eqx.Module):
+    """Where batches run. `memory` is that of one accelerator in bytes, or None on CPU."""
+
+    mesh: Mesh | None = eqx.field(static=True)
+    memory: int | None = eqx.field(static=True)
+    max_width: int | None = eqx.field(static=True)
+
+
+class Batches(eqx.Module):
+    """The outcome of a call: arrays by batch and lane, padded past the last replication."""
+
+    arrays: dict[str, Array]
+    lanes: int = eqx.field(static=True)
+    """The replications that run side by side, over all devices."""
+    footprint: Footprint = eqx.field(static=True)
+
+
+def replicate(experiment: Experiment, number: Array) -> dict[str, Array]:
+    """Draw one sample and run every estimator on it. XLA drops whatever is not kept here."""
+    model = experiment.model
+    drawn = draw_replication(model, experiment.truth, experiment.stream, number, experiment.n)
+    solutions = [run(model, drawn.data, each, experiment.options) for each in experiment.estimators]
+    numbers = {
+        "theta": [solution.theta for solution in solutions],
+        "std_errors": [solution.std_errors for solution in solutions],
+        "loglik": [solution.loglik for solution in solutions],
+        "omega": [jnp.nan if each.omega is None else each.omega for each in solutions],
+    }
+    status = jnp.stack([solution.status for solution in solutions])
+    return {
+        "status": jnp.where(drawn.ok, status, int(Status.BAD_DRAW)).astype(jnp.int8),
+        **{name: jnp.where(drawn.ok, jnp.array(each), jnp.nan) for name, each in numbers.items()},
+    }
+
+
+def run_batches(experiment: Experiment, span: Array, hardware: Hardware) -> Batches:
+    """Run replications from `span[0]` up to `span[1]`, or as many as one call holds.
+
+    The span is data, so one compiled program serves every chunk.
+    """
+    arrays, static = eqx.partition(experiment, eqx.is_array)
+    leaves, structure = jax.tree.flatten(arrays)
+
+    def from_leaves(number: Array, *leaves: Array) -> dict[str, Array]:
+        return replicate(eqx.combine(structure.unflatten(leaves), static), number)
+
+    # Traced once: the same program is first measured, then batched.
+    program, shapes = jax.make_jaxpr(from_leaves, return_shape=True)(jnp.uint32(0), *leaves)
+    footprint = Footprint.of(program.jaxpr)
+    width = footprint.width(hardware.memory)
+    width = min(width, hardware.max_width or width)
+    lanes = width * (1 if hardware.mesh is None else hardware.mesh.size)
+
+    def on_device(span: Array, leaves: list[Array]) -> list[Array]:
+        def one(number: Array) -> list[Array]:
+            return jaxpr_as_fun(program)(number, *leaves)
+
+        device = 0 if hardware.mesh is None else jax.lax.axis_index(hardware.mesh.axis_names[0])
+        first, stop = span[0] + device * width, span[1]
+
+        def fill(batch: Array, buffers: list[Array]) -> list[Array]:
+            # Spare lanes repeat the last replication, so they wait for nothing new.
+            numbers = jnp.minimum(first + batch * lanes + jnp.arange(width), stop - 1)
+            numbers = numbers.astype(jnp.uint32)
+            # Under vmap a `cond` runs both branches, so a single lane goes without.
+            rows = [row[None] for row in one(numbers[0])] if width == 1 else jax.vmap(one)(numbers)
+            return [buffer.at[batch].set(row) for buffer, row in zip(buffers, rows, strict=True)]
+
+        buffers = [
+            jnp.zeros((BATCHES_PER_CALL, width, *shape.shape), shape.dtype)
+            for shape in jax.tree.leaves(shapes)
+        ]
+        batches = jnp.minimum(-((first - stop) // lanes), BATCHES_PER_CALL)
+        return jax.lax.fori_loop(0, batches, fill, buffers)
+
+    if hardware.mesh is None:
+        buffers = on_device(span, leaves)
+    else:
+        buffers = jax.shard_map(
+            on_device,
+            mesh=hardware.mesh,
+            in_specs=PartitionSpec(),
+            out_specs=PartitionSpec(None, *hardware.mesh.axis_names),
+            check_vma=False,
+        )(span, leaves)
+    return Batches(jax.tree.structure(shapes).unflatten(buffers), lanes, footprint)

@@ -1,0 +1,92 @@
+"""Run chunks of one design on the devices of this process."""
+
+import dataclasses
+import threading
+import time
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from seesjax.montecarlo.records import Records, stack
+from seesjax.montecarlo.replication import (
+    BATCHES_PER_CALL,
+    Batches,
+    Experiment,
+    Hardware,
+    run_batches,
+)
+from seesjax.problems.memory import device_bytes
+from seesjax.solvers.compiling import compiled
+
+_run_batches = compiled(run_batches)
+_compiling = threading.Lock()
+_batched_lapack = threading.Lock()
+
+
+@dataclasses.dataclass(frozen=True)
+class Chunk:
+    """Consecutive replications of one design."""
+
+    design: int
+    numbers: range
+
+
+@dataclasses.dataclass(frozen=True)
+class Finished:
+    """A chunk's results, and the pace that they show, without the time spent compiling."""
+
+    records: Records
+    lanes: int
+    seconds_per_batch: float
+
+
+class Runner:
+    """The compiled program of one design. Any number of threads may share it."""
+
+    def __init__(self, experiment: Experiment, largest_chunk: int) -> None:
+        self._experiment = experiment
+        self._hardware = local_hardware(largest_chunk)
+        # An empty span compiles and runs nothing. Threads that arrive meanwhile wait for it.
+        with _compiling:
+            empty = self._call(range(0))
+        self.lanes = empty.lanes
+        self._alone = empty.footprint.factorises_in_batches and self._hardware.memory is None
+
+    def run(self, chunk: Chunk, stopped: threading.Event | None = None) -> Finished:
+        """Run the chunk, unless `stopped` is set meanwhile."""
+        parts, seconds = [], 0.0
+        capacity = BATCHES_PER_CALL * self.lanes
+        for offset in range(0, len(chunk.numbers), capacity):
+            if stopped is not None and stopped.is_set():
+                raise InterruptedError("The study was stopped.")
+            numbers = chunk.numbers[offset : offset + capacity]
+            # Two batched LAPACK calls at once can each wait for the other's thread for ever.
+            with _batched_lapack if self._alone else threading.Lock():
+                began = time.perf_counter()
+                arrays = {name: np.asarray(x) for name, x in self._call(numbers).arrays.items()}
+                seconds += time.perf_counter() - began
+            parts.append(
+                {name: x.reshape(-1, *x.shape[2:])[: len(numbers)] for name, x in arrays.items()}
+            )
+        records = {
+            "design": np.full(len(chunk.numbers), chunk.design, np.int64),
+            "replication": np.arange(chunk.numbers.start, chunk.numbers.stop, dtype=np.int64),
+            **stack(parts),
+        }
+        return Finished(records, self.lanes, seconds / -(-len(chunk.numbers) // self.lanes))
+
+    def _call(self, numbers: range) -> Batches:
+        span = np.array([numbers.start, numbers.stop], np.int64)
+        return _run_batches(self._experiment, span, self._hardware)
+
+
+def local_hardware(largest_chunk: int) -> Hardware:
+    """Every device of this process."""
+    devices = jax.local_devices()
+    mesh = Mesh(np.array(devices), ("replications",)) if len(devices) > 1 else None
+    if devices[0].platform == "cpu":
+        return Hardware(mesh, memory=None, max_width=None)
+    # A power of two, so that few chunk sizes need a program of their own.
+    max_width = 1 << (-(-largest_chunk // len(devices)) - 1).bit_length()
+    return Hardware(mesh, device_bytes(), max_width)
