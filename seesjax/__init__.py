@@ -12,12 +12,15 @@ jax.config.update("jax_enable_x64", True)
 from seesjax import datasets, models, sieves
 from seesjax.core.model import ContinuousModel, FiniteModel, SeparableModel
 from seesjax.core.parameters import Parameter
+from seesjax.enumeration import equilibria
 from seesjax.errors import ConvergenceWarning, DataError, ModelError
 from seesjax.estimation import estimate
 from seesjax.estimators.exact import MLE, MPEC
 from seesjax.estimators.omega import OmegaPath
+from seesjax.estimators.pseudo import NPL, TwoStep
 from seesjax.estimators.sees import AMLE, SEES
 from seesjax.fitting import fit, prepare
+from seesjax.growth import grow_sieve
 from seesjax.loading import load
 from seesjax.montecarlo import Study, monte_carlo, simulate
 from seesjax.results.comparison import compare
@@ -28,6 +31,7 @@ __all__ = [
     "AMLE",
     "MLE",
     "MPEC",
+    "NPL",
     "SEES",
     "ContinuousModel",
     "ConvergenceWarning",
@@ -40,10 +44,13 @@ __all__ = [
     "SeparableModel",
     "Status",
     "Study",
+    "TwoStep",
     "compare",
     "datasets",
+    "equilibria",
     "estimate",
     "fit",
+    "grow_sieve",
     "load",
     "models",
     "monte_carlo",

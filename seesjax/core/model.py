@@ -124,6 +124,14 @@ class SeparableModel(Model):
         """A known part of `p`. A sieve fits the rest, from zero; the exact table ignores it."""
         return None
 
+    def measurement(self, row: Row) -> Array:
+        """An outcome whose mean, given the covariates, is `p`. A kernel first stage smooths it."""
+        raise missing(self, "measurement", "a kernel first stage")
+
+    def invert(self, p: Array, row: Row) -> Array:
+        """The vector θ at which `p` is this row's equilibrium, for the plug-in estimator."""
+        raise missing(self, "invert", "the plug-in estimator")
+
     def draw_covariates(self, key: Array, n: int) -> Data:
         """Draw the covariates of `n` rows."""
         raise missing(self, "draw_covariates", "simulation without `covariates=`")

@@ -1,5 +1,6 @@
 """The three ways to find θ at one ω: joint, nested and alternating."""
 
+import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,8 +14,6 @@ from seesjax.problems.problem import Problem, Weights
 from seesjax.solvers import implicit, linalg
 from seesjax.solvers.box import Box, Step, second_order
 from seesjax.solvers.newton import Probe, newton
-
-import os
 
 # Squared distances, in standard errors.
 _TOLERANCE = float(os.environ.get("TOL", 1e-8))

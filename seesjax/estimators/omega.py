@@ -1,6 +1,7 @@
 """The paper's rule for ω: raise it until successive confidence intervals agree."""
 
 import math
+import os
 import statistics
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,20 +16,16 @@ from seesjax.arguments import require_between, require_count
 from seesjax.core.solution import Path
 from seesjax.problems.penalised import Point
 from seesjax.problems.problem import Problem, Weights
+from seesjax.solvers.newton import RUNNING
 from seesjax.solvers.staging import stage
 from seesjax.status import Status
 
-import os
-
-# In units of the ω at which ℓ and ρ bend equally. The joint warm-up is low enough for the data
-# to choose the equilibrium; the first rung is high enough for the second to settle the rule.
+# In units of the ω at which ℓ and ρ bend equally: low enough for the data to choose the equilibrium.
 _WARM_UP = float(os.environ.get("WARM", 10.0))
-_FIRST_RUNG = float(os.environ.get("FIRST", 2000.0))
 _MOST_FAILED_RUNGS = 3
 # The mean squared error of p, relative to the noise in one observation, beyond which the
 # sieve's function cannot be called an equilibrium.
 _LARGEST_MISFIT = 0.05
-_RUNNING = -1
 
 
 class OmegaPath(eqx.Module):
@@ -107,9 +104,12 @@ def intervals_overlap(before: Rung, after: Rung, rule: OmegaPath) -> Array:
 
 
 def climb(
-    problem: Problem, solve: RungSolver, start: Point, rule: OmegaPath
+    problem: Problem, solve: RungSolver, start: Point, rule: OmegaPath, first_rung: float
 ) -> tuple[Rung, Array, Path]:
-    """Warm up, then climb. Returns the last rung with the overall status, its ω, and the path."""
+    """Warm up, then climb. Returns the last rung with the overall status, its ω, and the path.
+
+    `first_rung` is in units of the ω at which ℓ and ρ bend equally.
+    """
     single = (rule.factor == 1) | (rule.rungs == 1)
 
     def take_rung(state: tuple[Point, Array, Array]) -> tuple[Rung, Array, Array]:
@@ -117,7 +117,7 @@ def climb(
         loglik_bend, penalty_bend = problem.curvatures(*point)
         balance = loglik_bend / penalty_bend
         unit = jnp.where(jnp.isfinite(balance), balance, 1.0)
-        first = jnp.where(jnp.isnan(rule.start), _round(_FIRST_RUNG * unit), rule.start)
+        first = jnp.where(jnp.isnan(rule.start), _round(first_rung * unit), rule.start)
         omega = jnp.where(number > 0, rule.factor * omega, first)
         omega = jnp.where(number < 0, jnp.minimum(omega, _round(_WARM_UP * unit)), omega)
         roughness = _round(loglik_bend / point.beta.size)
@@ -141,7 +141,7 @@ def climb(
         # At an ω of the user's choosing, a loose fit to the equilibrium is what was asked for.
         excused = single & (omega * rung.penalty < rows) & ~jnp.isnan(rule.start)
         status = jnp.where(fits | excused, status, Status.NO_EQUILIBRIUM)
-        status = jnp.where(over & (number >= 0), status, _RUNNING)
+        status = jnp.where(over & (number >= 0), status, RUNNING)
         status = jnp.where(rung.status == Status.NOT_FINITE, rung.status, status)
         row = _row(rung, omega, jnp.array(True))
         here = jnp.arange(rule.rungs) == number
@@ -151,8 +151,8 @@ def climb(
     empty = _row(blank, jnp.float64(0), jnp.array(False))
     empty = jax.tree.map(lambda x: jnp.zeros((*x.shape, rule.rungs), x.dtype), empty)
     rung = blank._replace(point=start)
-    state = _State(jnp.int64(-1), jnp.float64(0), rung, empty, jnp.int64(0), jnp.int64(_RUNNING))
-    state = lax.while_loop(lambda state: state.status == _RUNNING, iterate, state)
+    state = _State(jnp.int64(-1), jnp.float64(0), rung, empty, jnp.int64(0), jnp.int64(RUNNING))
+    state = lax.while_loop(lambda state: state.status == RUNNING, iterate, state)
     path = jax.tree.map(jnp.transpose, state.path)
     return state.rung._replace(status=state.status, steps=path.steps.sum()), state.omega, path
 
@@ -163,6 +163,6 @@ def _row(rung: Rung, omega: Array, used: Array) -> Path:
 
 
 def _round(scale: Array) -> Array:
-    """The nearest power of ten, so that the path does not depend on where the search began."""
-    powers = np.array([float(f"1e{power}") for power in range(-60, 61)])
-    return jnp.take(powers, jnp.round(jnp.log10(scale)).astype(int) + 60, mode="clip")
+    """The nearest of 1, 2, 5, 10, …, so that the path does not depend on where the search began."""
+    marks = np.array([float(f"{m}e{power}") for power in range(-60, 61) for m in (1, 2, 5)])
+    return jnp.take(marks, jnp.round(3 * jnp.log10(scale)).astype(int) + 180, mode="clip")

@@ -25,6 +25,9 @@ _ALGORITHMS = {
     "joint": algorithms.joint,
     "alternating": algorithms.alternating,
 }
+# High enough that the second rung usually settles the rule. The joint algorithm starts lower,
+# because it drifts when ω is too large for the sieve; the others do not.
+_FIRST_RUNG = {"nested": 2000.0, "joint": 200.0, "alternating": 2000.0}
 
 
 class SEES(Estimator):
@@ -79,7 +82,8 @@ class SEES(Estimator):
         model = model if self.efficient else best_response_form(model, self)
         problem = problem_of(model, data, weights, start, self.sieve, self.points)
         solve = functools.partial(_ALGORITHMS[self.algorithm], problem, box, self.max_steps)
-        rung, omega, path = climb(problem, solve, Point(problem.start(start), start), self.omega)
+        point = Point(problem.start(start), start)
+        rung, omega, path = climb(problem, solve, point, self.omega, _FIRST_RUNG[self.algorithm])
         return _optimum(problem, rung, box, omega=omega, path=path)
 
 
@@ -122,7 +126,8 @@ class AMLE(Estimator):
             return algorithms.nested(problem, box, self.max_steps, point, weights, warm_up)
 
         point = Point(problem.start(start), start)
-        return _optimum(problem, climb(problem, solve, point, OmegaPath.single(None))[0], box)
+        rung, _, _ = climb(problem, solve, point, OmegaPath.single(None), _FIRST_RUNG["nested"])
+        return _optimum(problem, rung, box)
 
 
 def _optimum(problem: Problem, rung: Rung, box: Box, **extras: Any) -> Optimum:

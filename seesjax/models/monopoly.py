@@ -53,6 +53,12 @@ class Monopoly(SeparableModel):
     def penalty_points(self) -> PenaltyPoints:
         return Quadrature()
 
+    def measurement(self, row: Row) -> Array:
+        return row["y"]
+
+    def invert(self, p: Array, row: Row) -> Array:
+        return (p * jnp.exp(p) / row["x"])[None]
+
     def draw_covariates(self, key: Array, n: int) -> Data:
         return {"x": jax.random.uniform(key, (n,), maxval=self.x_max)}
 

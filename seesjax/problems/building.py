@@ -58,7 +58,7 @@ def check_pairing(
     if reads_covariates and not model.covariates:
         raise ModelError(f"{name} has no covariates for {sieve.label} to read. Use Table().")
 
-    places, dimensions, functions = _extent(model, data)
+    places, dimensions, functions = extent(model, data)
     size = functions * sieve.count(dimensions)
     places += points.count(sieve, dimensions) if isinstance(points, Rule) else 0
     windowed = separable and uses_windows(sieve, dimensions, functions)
@@ -78,7 +78,7 @@ def _with_defaults(
     return sieve, points
 
 
-def _extent(model: Model, data: Data) -> tuple[int, int, int]:
+def extent(model: Model, data: Data) -> tuple[int, int, int]:
     """At how many places the sieve is read, in how many dimensions, for how many functions."""
     rows = len(jax.tree.leaves(data)[0])
     theta = Theta(jnp.zeros(len(model.names)), model.names)

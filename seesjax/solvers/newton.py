@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from seesjax.solvers.staging import select, stage
 from seesjax.status import Status
 
-_RUNNING = -1
+RUNNING = -1
 _SUFFICIENT_DECREASE = 1e-4
 _SHORTEST_STEP = 1e-14
 # This close to a solution, rounding can hide a fall in the merit, so the distance judges.
@@ -72,7 +72,7 @@ def newton(
 
         length = jnp.where(accept, jnp.clip(4 * length, 0.25, 1.0), _shorten(best, trial, length))
         best = select(accept, trial, best)
-        status = jnp.where(steps + 1 >= max_steps, Status.MAX_STEPS, _RUNNING)
+        status = jnp.where(steps + 1 >= max_steps, Status.MAX_STEPS, RUNNING)
         status = jnp.where(length < _SHORTEST_STEP, Status.STALLED, status)
         at_rounding_floor = (best.distance < _CLOSE) & (length < 0.1)
         done = (best.distance < tolerance) | at_rounding_floor
@@ -81,8 +81,8 @@ def newton(
         status = jnp.where(first & ~usable, failure, status)
         return Outcome(best, status, steps + 1), length
 
-    state = Outcome(blank._replace(point=start), jnp.int64(_RUNNING), jnp.int64(0)), jnp.float64(1)
-    return lax.while_loop(lambda state: state[0].status == _RUNNING, iterate, state)[0]
+    state = Outcome(blank._replace(point=start), jnp.int64(RUNNING), jnp.int64(0)), jnp.float64(1)
+    return lax.while_loop(lambda state: state[0].status == RUNNING, iterate, state)[0]
 
 
 def _shorten(best: Probe, trial: Probe, length: Array) -> Array:
