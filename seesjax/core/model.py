@@ -10,13 +10,15 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from seesjax.core.parameters import Parameter, Theta
-from seesjax.errors import ModelError
-from seesjax.sieves import BSpline, Observed, PenaltyPoints, Quadrature, Sieve, Table
+from seesjax.errors import DataError, ModelError
+from seesjax.sieves import BSpline, Halton, Observed, PenaltyPoints, Quadrature, Sieve, Table
+from seesjax.sieves.polynomial import polynomial_within
 
 if TYPE_CHECKING:
     from seesjax.data.frame import Frame
@@ -209,10 +211,22 @@ class ContinuousModel(Model):
         return jnp.stack([row[name] for name in self.covariates])
 
     def sieve(self) -> Sieve:
-        return BSpline(12)
+        dimensions = state_dimensions(self)
+        splines = {1: BSpline(12), 2: BSpline(8)}
+        return splines.get(dimensions) or polynomial_within(130, dimensions)
 
     def penalty_points(self) -> PenaltyPoints:
-        return Quadrature()
+        return Quadrature() if state_dimensions(self) == 1 else Halton()
+
+    def check(self, data: Data, free: np.ndarray) -> None:
+        states = np.reshape(jax.vmap(self.state)(data), (-1, state_dimensions(self)))
+        lower, upper = (np.asarray(limit, dtype=float) for limit in self.domain())
+        outside = ((states < lower) | (states > upper)).any(axis=1)
+        if outside.any():
+            raise DataError(
+                f"{outside.sum()} row(s) have a state outside the model's domain, {lower} to "
+                f"{upper}. The first is {states[outside][0]}, at position {outside.argmax()}."
+            )
 
     def draw_states(self, key: Array, n: int, p: Function, theta: Theta) -> Data:
         """Draw the covariates of `n` rows, given the equilibrium."""
@@ -221,6 +235,13 @@ class ContinuousModel(Model):
     def predict(self, p: Function, theta: Theta, row: Row) -> Row:
         """What a counterfactual reports for one row, as scalars by name."""
         return _by_element(p(self.state(row)))
+
+
+def state_dimensions(model: ContinuousModel) -> int:
+    """How many elements the state has. A model that writes `state` shows that by its `domain`."""
+    if defines(model, "state"):
+        return max(jnp.asarray(limit).size for limit in model.domain())
+    return len(model.covariates)
 
 
 def defines(model: Model, method: str) -> bool:

@@ -9,7 +9,8 @@ from jax import Array
 from seesjax.core.model import ContinuousModel, Data, FiniteModel, Model, SeparableModel, defines
 from seesjax.core.parameters import Theta
 from seesjax.errors import ModelError
-from seesjax.problems.coupled import ContinuousProblem, FiniteProblem
+from seesjax.problems.continuous import ContinuousProblem
+from seesjax.problems.coupled import FiniteProblem
 from seesjax.problems.designs import uses_windows
 from seesjax.problems.memory import require_room, require_room_for_system
 from seesjax.problems.problem import Problem

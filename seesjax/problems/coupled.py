@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from seesjax.core.model import ContinuousModel, Data, FiniteModel, Function, defines
-from seesjax.core.parameters import Theta
+from seesjax.core.model import Data, FiniteModel
 from seesjax.core.solution import Fitted
 from seesjax.problems.problem import (
     Derivatives,
@@ -23,11 +22,10 @@ from seesjax.problems.problem import (
     scattered_signs,
 )
 from seesjax.problems.system import FiniteSystem
-from seesjax.sieves import Basis, PenaltyPoints, Sieve
-from seesjax.sieves.points import Rule
+from seesjax.sieves import Basis, Sieve
 
 
-class _CoupledProblem(Problem, abc.ABC):
+class CoupledProblem(Problem, abc.ABC):
     def reader(self, theta: Array, order: int = 2) -> Reader:
         def read(beta: Array, slopes: Array | None = None) -> Trajectory:
             if slopes is None:
@@ -62,7 +60,7 @@ class _CoupledProblem(Problem, abc.ABC):
         return scattered_signs(values.shape)
 
 
-def _project(sieve: Basis, points: Array, target: Array) -> Array:
+def project(sieve: Basis, points: Array, target: Array) -> Array:
     """The coefficients closest to `target` at `points` in the unit cube, function by function."""
     basis = sieve.basis(*points.T)
     moments = basis.T @ target.reshape(len(basis), -1)
@@ -70,7 +68,7 @@ def _project(sieve: Basis, points: Array, target: Array) -> Array:
     return fit.T.reshape(1, -1)
 
 
-class FiniteProblem(_CoupledProblem):
+class FiniteProblem(CoupledProblem):
     """Each column of the table is its own function of the states' coordinates."""
 
     def __init__(self, model: FiniteModel, data: Data, weights: Array, sieve: Sieve) -> None:
@@ -87,7 +85,7 @@ class FiniteProblem(_CoupledProblem):
     def start(self, theta: Array) -> Array:
         guess = self._system.guess(theta)
         return (
-            _project(self._sieve, self._points, guess) if isinstance(self._sieve, Basis) else guess
+            project(self._sieve, self._points, guess) if isinstance(self._sieve, Basis) else guess
         )
 
     def loglik(self, values: Values, theta: Array, respond: bool = False) -> Array:
@@ -107,76 +105,3 @@ class FiniteProblem(_CoupledProblem):
         if self._basis is not None:
             p = (self._basis @ beta.reshape(-1, self._basis.shape[1]).T).reshape(1, -1)
         return self._system.psi(p, theta) if respond else p
-
-
-class ContinuousProblem(_CoupledProblem):
-    """Each element of p is its own function of the state."""
-
-    def __init__(
-        self,
-        model: ContinuousModel,
-        data: Data,
-        weights: Array,
-        sieve: Basis,
-        points: PenaltyPoints,
-    ) -> None:
-        self.weights, self._model, self._data, self._sieve = weights, model, data, sieve
-        limits = model.domain()
-        dimensions = max(jnp.asarray(end).size for end in limits)
-        self._domain = Domain.of(limits, jnp.zeros((1, dimensions)))
-        if isinstance(points, Rule):
-            nodes, masses = points.place(sieve, dimensions)
-            self._states, self._masses = self._domain.from_unit(nodes), jnp.asarray(masses)
-        else:
-            self._states, self._masses = jax.vmap(model.state)(data), jnp.ones_like(weights)
-        theta = jnp.zeros(len(model.names))
-        self._shape = jax.eval_shape(self._guess, theta).shape[1:]
-        self.roughness_matrix = roughness_matrix(sieve, dimensions, math.prod(self._shape))
-
-    def function(self, beta: Array) -> Function:
-        """p as the model reads it."""
-
-        def p(state: Array) -> Array:
-            point = self._domain.to_unit(jnp.reshape(state, self._domain.lower.shape))
-            basis = self._sieve.basis(*point)
-            return (beta.reshape(-1, len(basis)) @ basis).reshape(self._shape)
-
-        return p
-
-    def projected_residuals(self, beta: Array, theta: Array) -> Array:
-        """The residual's fit in the sieve. Where it is zero, β is the Galerkin solution."""
-        points = self._domain.to_unit(self._states)
-        residuals = self._residual(beta, theta)
-        return _project(self._sieve, points, residuals)
-
-    def start(self, theta: Array) -> Array:
-        if not defines(self._model, "guess"):
-            return jnp.zeros((1, self._sieve.count(self._states.shape[1])))
-        return _project(self._sieve, self._domain.to_unit(self._states), self._guess(theta))
-
-    def loglik(self, values: Values, theta: Array, respond: bool = False) -> Array:
-        return jnp.sum(self.weights * self.row_logliks(values, theta, respond))
-
-    def row_logliks(self, values: Values, theta: Array, respond: bool = False) -> Array:
-        model, named, p = self._model, self._named(theta), self.function(values)
-        read = (lambda state: model.psi(p, named, state)) if respond else p
-        return jax.vmap(lambda row: model.loglik(read, named, row))(self._data)
-
-    def residuals(self, values: Values, theta: Array) -> Array:
-        residuals = self._residual(values, theta)
-        return jnp.sqrt(self._masses)[:, None] * residuals.reshape(len(residuals), -1)
-
-    def fitted(self, values: Values, theta: Array) -> Fitted:
-        p = jax.vmap(self.function(values))(self._states)
-        return Fitted(p, self._residual(values, theta), self._states)
-
-    def _named(self, theta: Array) -> Theta:
-        return Theta(theta, self._model.names)
-
-    def _guess(self, theta: Array) -> Array:
-        named = self._named(theta)
-        return jax.vmap(lambda x: jnp.asarray(self._model.guess(named, x), float))(self._states)
-
-    def _residual(self, beta: Array, theta: Array) -> Array:
-        p, named = self.function(beta), self._named(theta)
-        return jax.vmap(lambda state: self._model.residual(p, named, state))(self._states)

@@ -2,8 +2,9 @@
 
 from seesjax.sieves.base import Basis, Sieve, Table
 from seesjax.sieves.bspline import BSpline
-from seesjax.sieves.points import Grid, Observed, PenaltyPoints, Quadrature
-from seesjax.sieves.polynomial import Bernstein, Chebyshev
+from seesjax.sieves.neural import Neural
+from seesjax.sieves.points import Grid, Halton, Observed, PenaltyPoints, Quadrature
+from seesjax.sieves.polynomial import Bernstein, Chebyshev, Polynomial
 
 __all__ = [
     "BSpline",
@@ -11,8 +12,11 @@ __all__ = [
     "Bernstein",
     "Chebyshev",
     "Grid",
+    "Halton",
+    "Neural",
     "Observed",
     "PenaltyPoints",
+    "Polynomial",
     "Quadrature",
     "Sieve",
     "Table",

@@ -73,6 +73,35 @@ class Quadrature(Rule):
         return intervals, self.nodes or nodes
 
 
+class Halton(Rule):
+    """`size` points that fill any number of dimensions evenly, with weights that total 1,000.
+
+    By default there are eight for each function of the sieve, and at least 512.
+    """
+
+    size: int | None = eqx.field(static=True, default=None)
+    seed: int = eqx.field(static=True, default=0)
+
+    def __check_init__(self) -> None:
+        require_count(self.seed, 0, "seed")
+        if self.size is not None:
+            require_count(self.size, 2, "The number of Halton points")
+
+    def count(self, sieve: Basis, dimensions: int) -> int:
+        return self.size or max(8 * sieve.count(dimensions), 512)
+
+    def place(self, sieve: Basis, dimensions: int) -> tuple[np.ndarray, np.ndarray]:
+        count = self.count(sieve, dimensions)
+        return halton(count, dimensions, self.seed), np.full(count, _TOTAL_WEIGHT / count)
+
+
+def halton(count: int, dimensions: int, seed: int = 0) -> np.ndarray:
+    """The first points of a scrambled Halton sequence in the unit cube."""
+    from scipy.stats import qmc
+
+    return qmc.Halton(dimensions, rng=seed).random(count)
+
+
 def _tensor(
     axis: np.ndarray, weights: np.ndarray, dimensions: int
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,8 @@
 """Polynomial sieves."""
 
 import abc
+import functools
+import itertools
 import math
 from typing import Self
 
@@ -51,15 +53,10 @@ class Chebyshev(_Polynomial):
     """Chebyshev polynomials of degree below `size` in each dimension."""
 
     def _axis(self, u: Array) -> list[Array]:
-        x = 2 * u - 1
-        terms = [jnp.ones_like(x), x]
-        while len(terms) < self.size:
-            terms.append(2 * x * terms[-1] - terms[-2])
-        return terms
+        return _chebyshev(u, self.size)
 
     def _bending(self) -> np.ndarray:
-        degree = np.arange(self.size, dtype=float)
-        return np.diag((degree * (degree - 1)) ** 2)
+        return np.diag(_chebyshev_bending(np.arange(self.size)))
 
 
 class Bernstein(_Polynomial):
@@ -71,3 +68,65 @@ class Bernstein(_Polynomial):
 
     def _bending(self) -> np.ndarray:
         return second_differences(self.size)
+
+
+class Polynomial(Basis):
+    """Every polynomial of total degree up to `degree`.
+
+    In D dimensions there are C(degree + D, D) functions, far fewer than in a tensor product.
+    """
+
+    degree: int = eqx.field(static=True)
+    roughness: float = eqx.field(static=True, default=1e-6)
+
+    def __check_init__(self) -> None:
+        require_count(self.degree, 1, "The degree of a polynomial")
+        require_between(self.roughness, 0, math.inf, "roughness", closed_below=True)
+
+    @property
+    def label(self) -> str:
+        return f"Polynomial({self.degree})"
+
+    def grown(self) -> "Polynomial":
+        return Polynomial(self.degree + max(1, self.degree // 4), self.roughness)
+
+    def count(self, dimensions: int) -> int:
+        return math.comb(self.degree + dimensions, dimensions)
+
+    def basis(self, *coordinates: Array) -> Array:
+        axes = [jnp.stack(_chebyshev(u, self.degree + 1), axis=-1) for u in coordinates]
+        factors = zip(axes, self._degrees(len(axes)).T, strict=True)
+        return functools.reduce(jnp.multiply, (axis[..., degrees] for axis, degrees in factors))
+
+    def quadrature(self) -> tuple[int, int]:
+        return 1, 2 * (self.degree + 1)
+
+    def roughness_matrix(self, dimensions: int) -> Array:
+        bending = _chebyshev_bending(self._degrees(dimensions).sum(axis=1))
+        return jnp.diag(self.roughness * bending)
+
+    def _degrees(self, dimensions: int) -> np.ndarray:
+        """A row for each function, holding its degree in each dimension."""
+        # A function is a choice of `degree` factors, each an input or else the constant.
+        choices = itertools.combinations_with_replacement(range(dimensions + 1), self.degree)
+        return np.array([np.bincount(each, minlength=dimensions + 1)[1:] for each in choices])
+
+
+def polynomial_within(count: int, dimensions: int) -> Polynomial:
+    """The largest `Polynomial` with at most `count` functions, or else the quadratics."""
+    degree = 2
+    while Polynomial(degree + 1).count(dimensions) <= count:
+        degree += 1
+    return Polynomial(degree)
+
+
+def _chebyshev(u: Array, size: int) -> list[Array]:
+    x = 2 * u - 1
+    terms = [jnp.ones_like(x), x]
+    while len(terms) < size:
+        terms.append(2 * x * terms[-1] - terms[-2])
+    return terms
+
+
+def _chebyshev_bending(degree: np.ndarray) -> np.ndarray:
+    return (degree * (degree - 1.0)) ** 2

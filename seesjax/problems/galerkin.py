@@ -1,0 +1,117 @@
+"""A continuous model solved on a fine sieve, which stands in for its exact equilibrium."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from seesjax.core.model import ContinuousModel, Data, Function, defines, state_dimensions
+from seesjax.core.solution import Fitted
+from seesjax.problems.continuous import ContinuousProblem
+from seesjax.problems.system import System
+from seesjax.sieves import Basis, BSpline, Halton, Neural, Quadrature, Sieve
+from seesjax.sieves.polynomial import polynomial_within
+from seesjax.solvers import roots
+from seesjax.solvers.newton import Outcome
+from seesjax.status import Status
+
+# The root mean square of the residual, as a share of p's spread over the domain.
+_LARGEST_RESIDUAL = 0.01
+_ROUNDING = 1e-9
+_TEST_POINTS = Halton(1000, seed=1)
+
+
+class GalerkinSystem(System):
+    """p is one block of coefficients, and the condition is that the sieve fits none of p − Ψ.
+
+    The sieve is larger than the model's own, and than `rival`, a sieve to be judged against it.
+    """
+
+    def __init__(
+        self, model: ContinuousModel, data: Data, weights: Array, rival: Sieve | None = None
+    ) -> None:
+        self.model, self.data, self.weights = model, data, weights
+        dimensions = state_dimensions(model)
+        self._sieve = _fine_sieve(dimensions, model.sieve(), rival)
+        points = Quadrature() if dimensions == 1 else Halton()
+        self._problem = ContinuousProblem(model, data, weights, self._sieve, points)
+        self.shape = (math.prod(self._problem.shape), self._sieve.count(dimensions))
+        self._basis = self._problem.basis(self._problem.states)
+
+    def function(self, p: Array) -> Function:
+        """The function that these coefficients stand for."""
+        return self._problem.function(p)
+
+    def row_logliks(self, p: Array, theta: Array) -> Array:
+        return self._problem.row_logliks(p, theta)
+
+    def loglik(self, p: Array, theta: Array) -> Array:
+        return self._problem.loglik(p, theta)
+
+    def guess(self, theta: Array) -> Array:
+        return self._problem.start(theta)
+
+    def near(self, fitted: Fitted, theta: Array) -> Array:
+        """A start on the same branch as a fit, unless that fit is of another form of the model."""
+        if fitted.inputs is None or fitted.p.shape[1:] != self._problem.shape:
+            return self.guess(theta)
+        return self._problem.closest(fitted.inputs, fitted.p)
+
+    def unstack(self, p: Array) -> Array:
+        return p.reshape(self.shape)
+
+    def solve(self, p: Array, theta: Array) -> Outcome:
+        """The solution nearest `p`. It fails if the sieve leaves a large residual."""
+        condition, states = self._block_condition(theta), self._problem.states
+        # A state's gap has few elements, so its derivative in β is far cheaper in reverse.
+        derivative = jax.vmap(jax.jacrev(self._gap), (None, None, 0))
+
+        def linearised(beta: Array) -> Array:
+            held = lax.stop_gradient(beta)
+            return condition(held) + self._moments(derivative(held, theta, states)) @ (beta - held)
+
+        outcome = roots.find_root(linearised, p[0])
+        accurate = self._is_accurate(outcome.probe.point, theta)
+        outcome = outcome._replace(
+            status=jnp.where(accurate, outcome.status, Status.NO_EQUILIBRIUM)
+        )
+        return jax.tree.map(lambda x: x[None], outcome)
+
+    def _each_block(self, function: Callable[..., Any], p: Array) -> Any:
+        return jax.tree.map(lambda x: x[None], function(p[0]))
+
+    def _block_condition(self, theta: Array) -> Callable[..., Array]:
+        return lambda beta: self._moments(self._gaps(beta, theta, self._problem.states))
+
+    def _moments(self, gaps: Array) -> Array:
+        """The mean product of each element's gap with each function of the sieve."""
+        moments = jnp.einsum("sk,se...->ek...", self._basis, gaps) / len(gaps)
+        return moments.reshape(-1, *gaps.shape[2:])
+
+    def _gap(self, beta: Array, theta: Array, state: Array) -> Array:
+        p, named = self.function(beta), self.named(theta)
+        if defines(self.model, "psi"):
+            return jnp.ravel(p(state) - self.model.psi(p, named, state))
+        return jnp.ravel(self.model.residual(p, named, state))
+
+    def _gaps(self, beta: Array, theta: Array, states: Array) -> Array:
+        return jax.vmap(self._gap, (None, None, 0))(beta, theta, states)
+
+    def _is_accurate(self, beta: Array, theta: Array) -> Array:
+        """Whether the gap is small at points that the solution has not seen."""
+        states = ContinuousProblem(self.model, {}, self.weights, self._sieve, _TEST_POINTS).states
+        p = jax.vmap(self.function(beta))(states)
+        allowed = _LARGEST_RESIDUAL * jnp.sqrt(p.var(axis=0).mean())
+        allowed += _ROUNDING * (1 + jnp.abs(p).max())
+        return jnp.sqrt(jnp.mean(self._gaps(beta, theta, states) ** 2)) <= allowed
+
+
+def _fine_sieve(dimensions: int, *rivals: Sieve | None) -> Basis:
+    usual = {1: BSpline(64), 2: BSpline(18)}.get(dimensions) or polynomial_within(500, dimensions)
+    # A network's functions are good only once trained, so its size says nothing here.
+    fixed = [each for each in rivals if isinstance(each, Basis) and not isinstance(each, Neural)]
+    larger = [grown for each in fixed if isinstance(grown := each.grown(), Basis)]
+    return max([usual, *larger], key=lambda sieve: sieve.count(dimensions))

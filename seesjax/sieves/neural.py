@@ -1,0 +1,131 @@
+"""A neural sieve: a basis whose functions are the last hidden layer of a trained network."""
+
+import math
+import os
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from seesjax.arguments import require_between, require_count
+from seesjax.sieves.base import Basis
+from seesjax.sieves.points import halton
+from seesjax.solvers import linalg
+
+# Combinations of units whose variance is below this are too faint to rely on.
+_FAINT = float(os.environ.get("FAINT", 1e-9))
+_ROUGHNESS = float(os.environ.get("ROUGH", 1e-5))
+_GAIN = float(os.environ.get("GAIN", 2.0))
+
+
+class Features(NamedTuple):
+    """The hidden layers, and the mixture of their outputs that is orthonormal on the unit cube."""
+
+    network: eqx.nn.MLP
+    mixing: Array
+
+
+class Neural(Basis):
+    """A network with `depth` hidden layers of `width` units, for states of many dimensions.
+
+    The sieve estimators first train the hidden layers for `steps` steps of Adam. They then
+    freeze them, and treat the last hidden layer, a constant and the inputs as any other basis.
+    `seed` draws the first weights.
+    """
+
+    width: int = eqx.field(static=True)
+    depth: int = eqx.field(static=True)
+    steps: Any
+    learning_rate: Any
+    seed: Any
+    features: Features | None = eqx.field(repr=False)
+
+    def __init__(
+        self,
+        width: int = 32,
+        depth: int = 2,
+        *,
+        steps: int = 100,
+        learning_rate: float = 0.02,
+        seed: int = 0,
+    ) -> None:
+        require_count(width, 1, "width")
+        require_count(depth, 1, "depth")
+        require_count(steps, 0, "steps")
+        require_count(seed, 0, "seed")
+        require_between(learning_rate, 0, math.inf, "learning_rate")
+        self.width, self.depth, self.features = int(width), int(depth), None
+        self.steps, self.seed = np.asarray(steps, dtype=np.int64), np.asarray(seed, dtype=np.int64)
+        self.learning_rate = np.asarray(learning_rate, dtype=float)
+
+    @property
+    def label(self) -> str:
+        return f"Neural({self.width}, {self.depth})"
+
+    def grown(self) -> "Neural":
+        return Neural(
+            self.width + max(2, self.width // 2),
+            self.depth,
+            steps=int(self.steps),
+            learning_rate=float(self.learning_rate),
+            seed=int(self.seed),
+        )
+
+    def count(self, dimensions: int) -> int:
+        return 1 + dimensions + self.width
+
+    def basis(self, *coordinates: Array) -> Array:
+        network, mixing = self.features or self.first_features(len(coordinates))
+        return _units(network, jnp.stack(coordinates, axis=-1)) @ mixing
+
+    def quadrature(self) -> tuple[int, int]:
+        return max(self.width // 2, 4), 6
+
+    def roughness_matrix(self, dimensions: int) -> Array:
+        return _ROUGHNESS * jnp.eye(self.count(dimensions))
+
+    def first_features(self, dimensions: int) -> Features:
+        """The features before training."""
+        key, act = jax.random.key(self.seed), _activation
+        network = eqx.nn.MLP(dimensions, self.width, self.width, self.depth - 1, act, act, key=key)
+        # Equinox's weights are so small that every unit would be nearly linear.
+        network = jax.tree.map(lambda x: _GAIN * x if eqx.is_array(x) else x, network)
+        return orthonormal(network)
+
+    def using(self, features: Features) -> "Neural":
+        """This sieve with these features."""
+        return eqx.tree_at(
+            lambda sieve: sieve.features, self, features, is_leaf=lambda x: x is None
+        )
+
+
+def orthonormal(network: eqx.nn.MLP) -> Features:
+    """The network's features. Raw units are nearly collinear, which would ruin Newton's method."""
+    units = _sampled_units(network)
+    variances, axes = linalg.eigh(units.T @ units / len(units))
+    return Features(network, axes * lax.rsqrt(jnp.abs(variances) + _FAINT)[None])
+
+
+def overlap(new: Features, old: Features) -> Array:
+    """The matrix that turns coefficients on `old` into those of the closest function on `new`."""
+    left, right = (_sampled_units(network) @ mixing for network, mixing in (new, old))
+    return left.T @ right / len(left)
+
+
+def _activation(x: Array) -> Array:
+    # Shaped like tanh and as smooth, but several times faster in 64 bits.
+    return x * lax.rsqrt(1 + x * x)
+
+
+def _units(network: eqx.nn.MLP, points: Array) -> Array:
+    """A constant, the centred inputs and the last hidden layer, at points in the unit cube."""
+    inputs = 2 * points.reshape(-1, points.shape[-1]) - 1
+    units = jnp.hstack([jnp.ones((len(inputs), 1)), inputs, jax.vmap(network)(inputs)])
+    return units.reshape(*points.shape[:-1], -1)
+
+
+def _sampled_units(network: eqx.nn.MLP) -> Array:
+    return _units(network, jnp.asarray(halton(16 * int(network.out_size), int(network.in_size))))
