@@ -1,6 +1,9 @@
 """Built-in models. They use only what your own model can."""
 
+from seesjax.models.bus import BusEngine
+from seesjax.models.dynamic_choice import DynamicChoice
 from seesjax.models.entry import EntryGame
 from seesjax.models.monopoly import Monopoly
+from seesjax.models.transitions import Transitions
 
-__all__ = ["EntryGame", "Monopoly"]
+__all__ = ["BusEngine", "DynamicChoice", "EntryGame", "Monopoly", "Transitions"]
