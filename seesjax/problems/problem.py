@@ -165,7 +165,7 @@ def least_squares(gram: Array, moments: Array, roughness: Array) -> Array:
     """The coefficients of a smoothed least-squares fit, from B'B and B'y."""
     scale = jnp.mean(jnp.diagonal(gram, axis1=-2, axis2=-1))
     matrix = gram + scale * (roughness + 1e-10 * jnp.eye(len(roughness))).reshape(gram.shape)
-    return linalg.cholesky(matrix)[0].solve(moments)
+    return linalg.solve_with(linalg.cholesky(matrix)[0], lambda x: matrix @ x, moments)
 
 
 class Domain(NamedTuple):

@@ -72,8 +72,9 @@ def _ancestors(
     needed = dict.fromkeys(_variables(targets))
     equations = []
     for equation in reversed(jaxpr.eqns):
-        # An equation without results is a user's `jax.debug.print`.
-        wanted = not equation.outvars or any(var in needed for var in equation.outvars)
+        # A user's `jax.debug.print` has no results, and must still run.
+        printed = equation.effects and not equation.outvars
+        wanted = printed or any(var in needed for var in equation.outvars)
         if wanted and follow(equation):
             equations.append(equation)
             for var in equation.outvars:
