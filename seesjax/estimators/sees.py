@@ -14,7 +14,8 @@ from seesjax.core.model import Data, Model
 from seesjax.estimators import algorithms
 from seesjax.estimators.base import Estimator, Optimum, best_response_form
 from seesjax.estimators.omega import OmegaPath, Rung, climb
-from seesjax.problems.building import check_pairing, problem_of
+from seesjax.estimators.training import problem_and_start
+from seesjax.problems.building import check_pairing
 from seesjax.problems.penalised import Point
 from seesjax.problems.problem import Problem, Weights
 from seesjax.sieves import PenaltyPoints, Sieve
@@ -80,9 +81,10 @@ class SEES(Estimator):
 
     def optimise(self, model: Model, data: Data, weights: Array, start: Array, box: Box) -> Optimum:
         model = model if self.efficient else best_response_form(model, self)
-        problem = problem_of(model, data, weights, start, self.sieve, self.points)
+        problem, point = problem_and_start(
+            model, data, weights, start, box, self.sieve, self.points
+        )
         solve = functools.partial(_ALGORITHMS[self.algorithm], problem, box, self.max_steps)
-        point = Point(problem.start(start), start)
         rung, omega, path = climb(problem, solve, point, self.omega, _FIRST_RUNG[self.algorithm])
         return _optimum(problem, rung, box, omega=omega, path=path)
 
@@ -118,14 +120,15 @@ class AMLE(Estimator):
         check_pairing(model, data, self.sieve, self.points)
 
     def optimise(self, model: Model, data: Data, weights: Array, start: Array, box: Box) -> Optimum:
-        problem = problem_of(model, data, weights, start, self.sieve, self.points)
+        problem, point = problem_and_start(
+            model, data, weights, start, box, self.sieve, self.points
+        )
 
         def solve(point: Point, weights: Weights, warm_up: Array) -> Rung:
             # The data serve only in the warm-up, to choose the equilibrium.
             weights = weights._replace(likelihood=jnp.where(warm_up, 1.0, 0.0))
             return algorithms.nested(problem, box, self.max_steps, point, weights, warm_up)
 
-        point = Point(problem.start(start), start)
         rung, _, _ = climb(problem, solve, point, OmegaPath.single(None), _FIRST_RUNG["nested"])
         return _optimum(problem, rung, box)
 

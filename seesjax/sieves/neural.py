@@ -89,10 +89,10 @@ class Neural(Basis):
 
     def first_features(self, dimensions: int) -> Features:
         """The features before training."""
-        key, act = jax.random.key(self.seed), _activation
+        key, act = jax.random.key(self.seed), _Activation()
         network = eqx.nn.MLP(dimensions, self.width, self.width, self.depth - 1, act, act, key=key)
         # Equinox's weights are so small that every unit would be nearly linear.
-        network = jax.tree.map(lambda x: _GAIN * x if eqx.is_array(x) else x, network)
+        network = jax.tree.map(lambda x: _GAIN * x, network)
         return orthonormal(network)
 
     def using(self, features: Features) -> "Neural":
@@ -115,9 +115,20 @@ def overlap(new: Features, old: Features) -> Array:
     return left.T @ right / len(left)
 
 
-def _activation(x: Array) -> Array:
-    # Shaped like tanh and as smooth, but several times faster in 64 bits.
-    return x * lax.rsqrt(1 + x * x)
+def following(features: Features, network: eqx.nn.MLP) -> Features:
+    """The features of a nearby network, mixed to stay closest to `features`, to first order.
+
+    A derivative through these shows only what the last layer could not do by itself.
+    """
+    change = overlap(features, Features(network, features.mixing)) - overlap(features, features)
+    return Features(network, features.mixing - features.mixing @ change)
+
+
+class _Activation(eqx.Module):
+    """Shaped like tanh, but cheaper. As a module it leaves the network a tree of arrays alone."""
+
+    def __call__(self, x: Array) -> Array:
+        return x * lax.rsqrt(1 + x * x)
 
 
 def _units(network: eqx.nn.MLP, points: Array) -> Array:
