@@ -37,6 +37,7 @@ def plot_path(
             axes.xaxis.get_major_locator().set_params(integer=True)
         else:
             axes.set_xscale("log")
+        axes.margins(x=0.12)
         axes.set(title=_plain(name), xlabel="iteration" if omega is None else "ω (log scale)")
     return figure
 
@@ -147,7 +148,7 @@ def _maps(p: np.ndarray, residual: np.ndarray, inputs: np.ndarray, title: str) -
         limit = np.abs(residual[np.isfinite(residual)]).max(initial=1e-16)
         colours = {"c": residual[order, j], "cmap": "coolwarm", "vmin": -limit, "vmax": limit}
         bar = figure.colorbar(right.scatter(*inputs[order].T, s=area, **colours))
-        bar.formatter.set_powerlimits((-2, 3))
+        bar.ax.ticklabel_format(axis="y", scilimits=(-2, 3))
         for axes, heading in [(left, f"fitted {label}"), (right, _RESIDUAL)]:
             axes.set(title=heading, xlabel="first sieve input", ylabel="second sieve input")
     return figure

@@ -66,7 +66,8 @@ def _as_in_a_paper(
     rows = list(zip(frame.index, frame.to_numpy(), strict=True))
     codes = next((values for (_, statistic), values in rows if statistic == "status"), None)
     failed = np.zeros(frame.shape[1], dtype=bool) if codes is None else codes > 0
-    body, rules, above = [], set(), None
+    body: list[list[str]] = []
+    rules, above = set(), None
     for (name, statistic), values in rows:
         if statistic in _FOOTER and above != "":
             rules.add(len(body))

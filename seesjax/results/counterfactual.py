@@ -63,9 +63,10 @@ def predict(
     base, before = _predict(record, fit, baseline, record.theta)
     after.jacobian[..., [name in changed for name in record.names]] = 0
 
+    hint = " A state outside the model's domain has none." if record.kind == "continuous" else ""
     lost = [
         f"No equilibrium was found in {where.where(~rows.found)} of the {what}, so its values "
-        "and the averages over them are NaN."
+        f"and the averages over them are NaN.{hint}"
         for what, where, rows in [("prediction", frame, after), ("baseline", base, before)]
         if not rows.found.all()
     ]

@@ -84,7 +84,7 @@ class Result:
 
     @property
     def loglik(self) -> float:
-        """The log-likelihood at the estimates and the fitted p, without any penalty."""
+        """The log-likelihood at the fitted p, without any penalty; for NPL and the like, pseudo."""
         return float(self._record.solution.loglik)
 
     @property

@@ -60,7 +60,7 @@ def _evaluate(
         named = Theta(vector, model.names)
         p, found = equilibrium(model, vector, data, _usable(guess, model, named, data))
 
-        def one(own: Array, row: Row) -> Any:
+        def one(own: Any, row: Row) -> Any:
             values = getattr(model, method)(own if separable else p, named, row)
             return _scalars(model, values if method == "predict" else {method: values})
 

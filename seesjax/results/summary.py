@@ -39,10 +39,11 @@ def summarise(record: Record, distance: Distance | None, level: float) -> Table:
 
 def _facts(record: Record, distance: Distance | None) -> list[str]:
     solution = record.solution
+    likelihood = "Log-likelihood" if record.efficient else "Pseudo-log-likelihood"
     facts = [
         f"Status: {record.status.name.lower()}",
         f"Observations: {record.nobs:,}",
-        f"Log-likelihood: {float(solution.loglik):.4f}",
+        f"{likelihood}: {float(solution.loglik):.4f}",
         f"Gradient norm: {float(solution.gradient_norm):.1e} standard errors",
     ]
     if solution.omega is not None:
