@@ -1,6 +1,5 @@
 """The three ways to find θ at one ω: joint, nested and alternating."""
 
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,17 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from seesjax.estimators.omega import Rung
+from seesjax.estimators.omega import Purpose, Rung
 from seesjax.problems.penalised import Point, Profile, follow, maximise_penalised
 from seesjax.problems.problem import Problem, Weights
 from seesjax.solvers import implicit, linalg
 from seesjax.solvers.box import Box, Step, second_order
 from seesjax.solvers.newton import Probe, newton
 
-# Squared distances, in standard errors.
-_TOLERANCE = float(os.environ.get("TOL", 1e-8))
-_INNER_TOLERANCE = float(os.environ.get("ITOL", 1e-6))
-_WARM_UP_TOLERANCE = float(os.environ.get("WTOL", 1e-1))
+# Squared distances, in standard errors. An inner solve can stop early, because the outer
+# objective corrects for its remaining step, and the next inner solve takes that step.
+_LAST_TOLERANCE = 1e-8
+_FIRST_TOLERANCE = 1e-4
+_INNER_TOLERANCE = 1e-3
+_WARM_UP_TOLERANCE = 1.0
 _INNER_STEPS = 40
 
 
@@ -33,10 +34,12 @@ class _Outer(NamedTuple):
 
 
 def joint(
-    problem: Problem, box: Box, max_steps: Any, start: Point, weights: Weights, warm_up: Array
+    problem: Problem, box: Box, max_steps: Any, start: Point, weights: Weights, purpose: Purpose
 ) -> Rung:
     """Maximise ℓ − ωρ over (β, θ). The information is the Schur complement."""
-    tolerance = jnp.where(warm_up, _WARM_UP_TOLERANCE, _TOLERANCE)
+    tolerance = jnp.where(purpose.warm_up, _WARM_UP_TOLERANCE, _tolerance(purpose))
+    # Here roughness pulls on θ itself, whatever ω is, so little of it can be allowed.
+    weights = weights._replace(roughness=weights.roughness * jnp.where(purpose.warm_up, 1, 3e-3))
     outcome = maximise_penalised(problem, start, box, weights, tolerance, max_steps)
     profile, distance = outcome.probe.details, outcome.probe.distance
     return Rung(
@@ -53,7 +56,7 @@ def joint(
 
 
 def nested(
-    problem: Problem, box: Box, max_steps: Any, start: Point, weights: Weights, warm_up: Array
+    problem: Problem, box: Box, max_steps: Any, start: Point, weights: Weights, purpose: Purpose
 ) -> Rung:
     """Maximise ℓ(β̂(θ), θ), where β̂(θ) maximises ℓ − ωρ. The outer Hessian is exact."""
 
@@ -61,7 +64,7 @@ def nested(
         value, gradient, information = outer_likelihood(problem, point, profile, weights)
         return _Outer(box.ascent(point.theta, gradient, information), -value, value, information)
 
-    return _around_inner_solve(outer, problem, box, max_steps, start, weights, warm_up)
+    return _around_inner_solve(outer, problem, box, max_steps, start, weights, purpose)
 
 
 def outer_likelihood(
@@ -86,7 +89,7 @@ def outer_likelihood(
 
 
 def alternating(
-    problem: Problem, box: Box, max_steps: Any, start: Point, weights: Weights, warm_up: Array
+    problem: Problem, box: Box, max_steps: Any, start: Point, weights: Weights, purpose: Purpose
 ) -> Rung:
     """Find the θ that maximises the best-response likelihood with β held at β̂(θ).
 
@@ -111,7 +114,7 @@ def alternating(
         step = Step(move, jnp.minimum(merit, jnp.abs(score @ move)), merit, variance)
         return _Outer(step, merit, loglik, information, jacobian)
 
-    return _around_inner_solve(outer, problem, box, max_steps, start, weights, warm_up)
+    return _around_inner_solve(outer, problem, box, max_steps, start, weights, purpose)
 
 
 def _around_inner_solve(
@@ -121,9 +124,10 @@ def _around_inner_solve(
     max_steps: Any,
     start: Point,
     weights: Weights,
-    warm_up: Array,
+    purpose: Purpose,
 ) -> Rung:
     # The warm-up is one inner solve with θ set free, so the program holds that loop only once.
+    warm_up = purpose.warm_up
     inner_box = box._replace(free=box.free & warm_up)
     tolerance = jnp.where(warm_up, _WARM_UP_TOLERANCE, _INNER_TOLERANCE)
     inner_steps = jnp.where(warm_up, max_steps, _INNER_STEPS)
@@ -135,11 +139,11 @@ def _around_inner_solve(
         move = found.step.theta
         step = Point(inner.probe.step.beta + follow(profile.slopes, move), move)
         step = jax.tree.map(lambda a, b: jnp.where(warm_up, a, b), inner.probe.step, step)
-        distance = jnp.where(warm_up, 0.0, found.step.distance)
+        distance = jnp.where(warm_up, 0.0, found.step.distance + 1e-2 * inner.probe.distance)
         details = found, profile.penalty, profile.slopes
         return Probe(point, step, found.merit, found.step.gain, distance, details, inner.status)
 
-    outcome = newton(probe, start, _TOLERANCE, max_steps)
+    outcome = newton(probe, start, _tolerance(purpose), max_steps)
     found, penalty, slopes = outcome.probe.details
     return Rung(
         outcome.point,
@@ -153,3 +157,7 @@ def _around_inner_solve(
         found.step.variance,
         found.jacobian,
     )
+
+
+def _tolerance(purpose: Purpose) -> Array:
+    return jnp.where(purpose.may_be_last, _LAST_TOLERANCE, _FIRST_TOLERANCE)

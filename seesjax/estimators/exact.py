@@ -20,10 +20,9 @@ from seesjax.status import Status
 
 # A squared distance, in standard errors.
 _TOLERANCE = 1e-12
-import os
 
 # How much more sharply than ℓ the merit of MPEC bends away from the constraint.
-_CONSTRAINT_WEIGHT = float(os.environ.get("CW", 100.0))
+_CONSTRAINT_WEIGHT = 100.0
 
 
 class _Exact(Estimator):

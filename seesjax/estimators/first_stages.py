@@ -70,7 +70,7 @@ def _resolve(choice: Choice, model: Model, data: Data) -> str | Sieve:
     rows, (_, dimensions, _) = len(jax.tree.leaves(data)[0]), extent(model, data)
     if dimensions > 2:
         return Chebyshev(2, roughness=1e-3)
-    return BSpline(max(4, round(rows ** (1 / (4 + dimensions)))), roughness=1e-2)
+    return BSpline(max(4, round(rows ** (1 / (4 + dimensions)))), roughness=1e-3)
 
 
 def _kernel(model: SeparableModel, data: Data, weights: Array) -> FirstStage:

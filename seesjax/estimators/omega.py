@@ -1,7 +1,6 @@
 """The paper's rule for ω: raise it until successive confidence intervals agree."""
 
 import math
-import os
 import statistics
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,7 +20,9 @@ from seesjax.solvers.staging import stage
 from seesjax.status import Status
 
 # In units of the ω at which ℓ and ρ bend equally: low enough for the data to choose the equilibrium.
-_WARM_UP = float(os.environ.get("WARM", 10.0))
+_WARM_UP = 10.0
+# At so low an ω, thinly covered coefficients would chase noise and slow the search.
+_SMOOTHING = 30.0
 _MOST_FAILED_RUNGS = 3
 # The mean squared error of p, relative to the noise in one observation, beyond which the
 # sieve's function cannot be called an equilibrium.
@@ -82,8 +83,14 @@ class Rung(NamedTuple):
     jacobian: Array | None = None
 
 
-RungSolver = Callable[[Point, Weights, Array], Rung]
-"""Estimates at one ω. When its last argument is true, it only warms up by a joint solve."""
+class Purpose(NamedTuple):
+    """Why a rung is solved: to warm up by a rough joint solve, or perhaps as the answer."""
+
+    warm_up: Array
+    may_be_last: Array
+
+
+RungSolver = Callable[[Point, Weights, Purpose], Rung]
 
 
 class _State(NamedTuple):
@@ -120,8 +127,9 @@ def climb(
         first = jnp.where(jnp.isnan(rule.start), _round(first_rung * unit), rule.start)
         omega = jnp.where(number > 0, rule.factor * omega, first)
         omega = jnp.where(number < 0, jnp.minimum(omega, _round(_WARM_UP * unit)), omega)
-        roughness = _round(loglik_bend / point.beta.size)
-        rung = solve(point, Weights(1.0, omega, roughness), number < 0)
+        roughness = _round(loglik_bend / point.beta.size) * jnp.where(number < 0, _SMOOTHING, 1.0)
+        purpose = Purpose(warm_up=number < 0, may_be_last=single | (number > 0))
+        rung = solve(point, Weights(1.0, omega, roughness), purpose)
         fits = (rung.penalty == 0) | (balance * rung.penalty < _LARGEST_MISFIT * rows)
         return rung, omega, fits
 

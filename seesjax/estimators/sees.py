@@ -13,7 +13,7 @@ from seesjax.arguments import require_choice, require_count
 from seesjax.core.model import Data, Model
 from seesjax.estimators import algorithms
 from seesjax.estimators.base import Estimator, Optimum, best_response_form
-from seesjax.estimators.omega import OmegaPath, Rung, climb
+from seesjax.estimators.omega import OmegaPath, Purpose, Rung, climb
 from seesjax.estimators.training import problem_and_start
 from seesjax.problems.building import check_pairing
 from seesjax.problems.penalised import Point
@@ -28,7 +28,7 @@ _ALGORITHMS = {
 }
 # High enough that the second rung usually settles the rule. The joint algorithm starts lower,
 # because it drifts when ω is too large for the sieve; the others do not.
-_FIRST_RUNG = {"nested": 2000.0, "joint": 200.0, "alternating": 2000.0}
+_FIRST_RUNG = {"nested": 5000.0, "joint": 300.0, "alternating": 5000.0}
 
 
 class SEES(Estimator):
@@ -124,10 +124,10 @@ class AMLE(Estimator):
             model, data, weights, start, box, self.sieve, self.points
         )
 
-        def solve(point: Point, weights: Weights, warm_up: Array) -> Rung:
+        def solve(point: Point, weights: Weights, purpose: Purpose) -> Rung:
             # The data serve only in the warm-up, to choose the equilibrium.
-            weights = weights._replace(likelihood=jnp.where(warm_up, 1.0, 0.0))
-            return algorithms.nested(problem, box, self.max_steps, point, weights, warm_up)
+            weights = weights._replace(likelihood=jnp.where(purpose.warm_up, 1.0, 0.0))
+            return algorithms.nested(problem, box, self.max_steps, point, weights, purpose)
 
         rung, _, _ = climb(problem, solve, point, OmegaPath.single(None), _FIRST_RUNG["nested"])
         return _optimum(problem, rung, box)

@@ -1,10 +1,12 @@
 """A sieve's functions at the rows' points: the linear map from β to values, and its transposes.
 
-Each of n rows reads J values. Coefficients have shape (blocks, size, columns). A design holds
-the functions' partial derivatives in their inputs too, one array for each of `orders`.
+Each of n rows reads J values. Rows run along the last axis, where XLA vectorises. Coefficients
+have shape (blocks, size, columns). A design holds the functions' partial derivatives in their
+inputs too, one for each of `orders`.
 """
 
 import abc
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -19,7 +21,7 @@ Order = tuple[int, ...]
 """The inputs that a partial derivative is taken in: () for the value, (0, 1) for a cross term."""
 
 # Up to this many functions, one matrix product beats scattering each row's few terms.
-_DENSE_LIMIT = 48
+_DENSE_LIMIT = 150
 
 
 class Design(abc.ABC):
@@ -27,15 +29,15 @@ class Design(abc.ABC):
 
     @abc.abstractmethod
     def read(self, coefficients: Array, order: int) -> list[Array]:
-        """The values and their partial derivatives up to `order`, each (n, J, columns)."""
+        """The values and their partial derivatives up to `order`, each (columns, J, n)."""
 
     @abc.abstractmethod
     def pull(self, terms: Sequence[Array]) -> Array:
-        """The transpose of `read`."""
+        """The transpose of `read`, up to the first order."""
 
     @abc.abstractmethod
     def gram(self, curvature: Array) -> Array:
-        """Σ B'WB over the rows, for W of shape (n, J, J)."""
+        """Σ B'WB over the rows, for W of shape (J, J, n)."""
 
 
 class TableDesign(Design):
@@ -45,109 +47,114 @@ class TableDesign(Design):
         self.orders = [()]
 
     def read(self, coefficients: Array, order: int) -> list[Array]:
-        return [coefficients]
+        return [coefficients.T]
 
     def pull(self, terms: Sequence[Array]) -> Array:
-        return terms[0]
+        return terms[0].T
 
     def gram(self, curvature: Array) -> Array:
-        return curvature
+        return curvature.T
 
 
-class DenseDesign(Design):
-    """Every function at every point."""
+class BasisDesign(Design):
+    """A basis held as a product of factors, each (functions in the factor, J, n).
+
+    B-splines have a factor for each input, so that only their Gram matrix needs the product.
+    """
 
     def __init__(self, sieve: Basis, inputs: Array, functions: int, orders: list[Order]) -> None:
-        self.orders = orders
-        self._bases = [
-            _partial(sieve.basis, order)(*jnp.unstack(inputs, axis=-1)) for order in orders
-        ]
-        if functions > 1:
-            own = jnp.eye(functions)[None, :, :, None]
-            self._bases = [(own * b[:, :, None]).reshape(*b.shape[:2], -1) for b in self._bases]
-
-    def read(self, coefficients: Array, order: int) -> list[Array]:
-        pairs = zip(self._bases, self.orders, strict=True)
-        return [basis @ coefficients[0] for basis, taken in pairs if len(taken) <= order]
-
-    def pull(self, terms: Sequence[Array]) -> Array:
-        pairs = zip(self._bases, terms, strict=False)
-        return jnp.asarray(sum(_over_points(basis, term) for basis, term in pairs))[None]
-
-    def gram(self, curvature: Array) -> Array:
-        basis = self._bases[0]
-        weighted = sum(curvature[:, :, k, None] * basis[:, None, k] for k in range(basis.shape[1]))
-        return _over_points(basis, jnp.asarray(weighted))[None]
-
-
-class WindowDesign(Design):
-    """Only the 4ᴰ B-splines that are not zero at each point, so cost does not grow with K."""
-
-    def __init__(self, sieve: BSpline, inputs: Array, functions: int, orders: list[Order]) -> None:
-        n, points, dimensions = inputs.shape
-        self.orders = orders
-        coordinates = jnp.unstack(inputs, axis=-1)
-        self._windows = [_partial(sieve.window, order)(*coordinates) for order in orders]
-        function = jnp.arange(points, dtype=jnp.int32) % functions
-        function = jnp.broadcast_to(function[None, :, None], (n, points, 1))
-        self._corners = jnp.concatenate([function, sieve.interval(inputs)], axis=-1)
-        self._grid = (functions, *(sieve.size,) * dimensions)
-        self._window = (1, *(4,) * dimensions)
+        self.orders, self._sieve, self._inputs, self._functions = orders, sieve, inputs, functions
+        if isinstance(sieve, BSpline):
+            by_degree = [_partial(sieve.axis, (0,) * k)(inputs) for k in range(len(orders[-1]) + 1)]
+            axes = [[each[:, axis] for each in by_degree] for axis in range(len(inputs))]
+            self._factors = [[each[o.count(a)] for a, each in enumerate(axes)] for o in orders]
+        else:
+            self._factors = [
+                [jnp.moveaxis(_partial(sieve.basis, o)(*inputs), -1, 0)] for o in orders
+            ]
+        self._grid = tuple(len(factor) for factor in self._factors[0])
 
     def read(self, coefficients: Array, order: int) -> list[Array]:
         columns = coefficients.shape[-1]
-        axes = tuple(range(len(self._grid)))
-        local = lax.gather(
-            coefficients.reshape(*self._grid, columns),
-            self._corners,
-            lax.GatherDimensionNumbers(tuple(range(2, 3 + len(axes))), (), axes),
-            (*self._window, columns),
-            mode="promise_in_bounds",
-        ).reshape(*self._windows[0].shape, columns)
-        pairs = zip(self._windows, self.orders, strict=True)
-        return [jnp.sum(w[..., None] * local, axis=2) for w, taken in pairs if len(taken) <= order]
+        table = coefficients.reshape(self._functions, -1, columns).mT
+        table = table.reshape(self._functions, -1, self._grid[-1])
+
+        def contract(factors: list[Array]) -> Array:
+            if self._functions == 1:
+                values = jnp.tensordot(table[0], factors[-1], 1)
+            else:
+                values = jnp.einsum("jak,kjn->ajn", table, factors[-1])
+            for factor in reversed(factors[:-1]):
+                values = jnp.sum(values.reshape(-1, *factor.shape) * factor[None], axis=1)
+            return values
+
+        pairs = zip(self._factors, self.orders, strict=True)
+        return [contract(factors) for factors, taken in pairs if len(taken) <= order]
 
     def pull(self, terms: Sequence[Array]) -> Array:
-        columns = terms[0].shape[-1]
-        pairs = zip(self._windows, terms, strict=False)
-        updates = jnp.asarray(sum(w[..., None] * term[:, :, None] for w, term in pairs))
-        total = _add_windows(
-            jnp.zeros((*self._grid, columns)),
-            self._corners.reshape(-1, len(self._grid)),
-            updates.reshape(-1, *self._window, columns),
-        )
-        return total.reshape(1, -1, columns)
+        # Terms that share their last factor share one matrix product.
+        by_last: dict[int, tuple[Array, Array]] = {}
+        for (*leading, last), term in zip(self._factors, terms, strict=False):
+            spread = _products([term, *leading])
+            earlier = by_last.get(id(last))
+            by_last[id(last)] = last, spread if earlier is None else earlier[1] + spread
+        formula = "ajn,kjn->ak" if self._functions == 1 else "ajn,kjn->jak"
+        total = sum(jnp.einsum(formula, spread, last) for last, spread in by_last.values())
+        total = jnp.reshape(total, (self._functions, len(terms[0]), -1))
+        return total.mT.reshape(1, -1, len(terms[0]))
 
     def gram(self, curvature: Array) -> Array:
-        window, corners = self._windows[0], self._corners
-        half = jnp.zeros(2 * self._grid)
-        for j, k in itertools.combinations_with_replacement(range(window.shape[1]), 2):
-            weighted = (0.5 if j == k else 1.0) * curvature[:, j, k, None] * window[:, j]
-            half = _add_windows(
-                half,
-                jnp.concatenate([corners[:, j], corners[:, k]], axis=-1),
-                (weighted[:, :, None] * window[:, k, None, :]).reshape(-1, *2 * self._window),
-            )
-        half = half.reshape(1, math.prod(self._grid), -1)
+        if uses_windows(self._sieve, len(self._inputs), self._functions):
+            return self._scattered_gram(curvature)
+        basis = _products(self._factors[0])
+        if self._functions > 1:
+            total = jnp.einsum("ajn,jkn,bkn->jakb", basis, curvature, basis)
+            return total.reshape(1, self._functions * len(basis), -1)
+        weighted = sum(row[None] * basis[:, k, None] for k, row in enumerate(curvature))
+        return jnp.tensordot(basis, jnp.asarray(weighted), ((1, 2), (1, 2)))[None]
+
+    def _scattered_gram(self, curvature: Array) -> Array:
+        """Add up each row's 4ᴰ × 4ᴰ terms, at a cost that does not grow with the sieve."""
+        sieve, inputs = self._sieve, self._inputs
+        assert isinstance(sieve, BSpline)
+        dimensions, points, n = inputs.shape
+        windows = _products(list(jnp.stack(sieve.pieces(inputs), axis=1))).T
+        function = jnp.arange(points, dtype=jnp.int32) % self._functions
+        function = jnp.broadcast_to(function[None, :, None], (1, points, n))
+        corners = jnp.concatenate([function, sieve.interval(inputs)]).T
+        grid, window = (self._functions, *self._grid), (1, *(4,) * dimensions)
+        axes = tuple(range(2 * len(grid)))
+        numbers = lax.ScatterDimensionNumbers(tuple(axis + 1 for axis in axes), (), axes)
+
+        half = jnp.zeros(2 * grid)
+        for j, k in itertools.combinations_with_replacement(range(points), 2):
+            weighted = (0.5 if j == k else 1.0) * curvature[j, k, :, None] * windows[:, j]
+            terms = (weighted[:, :, None] * windows[:, k, None, :]).reshape(n, *window, *window)
+            places = jnp.concatenate([corners[:, j], corners[:, k]], axis=-1)
+            half = lax.scatter_add(half, places, terms, numbers, mode="promise_in_bounds")
+        half = half.reshape(1, math.prod(grid), -1)
         return half + half.mT
 
 
 def design_of(sieve: Sieve, inputs: Array | None, functions: int, order: int) -> Design:
-    """The design at `inputs`, shape (n, J, D) in the unit cube.
+    """The design at `inputs`, shape (D, J, n) in the unit cube.
 
     `functions` is 1 if a row's J values come from one function, and J if each has its own.
     """
     if inputs is None or not isinstance(sieve, Basis):
         return TableDesign()
-    axes = range(inputs.shape[-1])
+    axes = range(len(inputs))
     orders = [o for k in range(order + 1) for o in itertools.combinations_with_replacement(axes, k)]
-    if isinstance(sieve, BSpline) and uses_windows(sieve, len(axes), functions):
-        return WindowDesign(sieve, inputs, functions, orders)
-    return DenseDesign(sieve, inputs, functions, orders)
+    return BasisDesign(sieve, inputs, functions, orders)
 
 
 def uses_windows(sieve: Basis, dimensions: int, functions: int) -> bool:
     return isinstance(sieve, BSpline) and functions * sieve.count(dimensions) > _DENSE_LIMIT
+
+
+def _products(factors: Sequence[Array]) -> Array:
+    """All products of one function from each factor, along the first axis."""
+    return functools.reduce(lambda a, b: (a[:, None] * b[None]).reshape(-1, *b.shape[1:]), factors)
 
 
 def _partial(function: Callable[..., Array], order: Order) -> Callable[..., Array]:
@@ -163,14 +170,3 @@ def _partial(function: Callable[..., Array], order: Order) -> Callable[..., Arra
         return jax.jvp(along, (coordinates[axis],), (jnp.ones_like(coordinates[axis]),))[1]
 
     return derivative
-
-
-def _over_points(left: Array, right: Array) -> Array:
-    return left.reshape(-1, left.shape[-1]).T @ right.reshape(-1, right.shape[-1])
-
-
-def _add_windows(total: Array, corners: Array, updates: Array) -> Array:
-    numbers = lax.ScatterDimensionNumbers(
-        tuple(range(1, updates.ndim)), (), tuple(range(corners.shape[-1]))
-    )
-    return lax.scatter_add(total, corners, updates, numbers, mode="promise_in_bounds")

@@ -10,19 +10,19 @@ from jax import Array, lax
 from seesjax.arguments import require_between, require_count
 from seesjax.sieves.base import Basis, along_each_axis, second_differences, tensor_product
 
-# The four splines that are not zero on an interval: a row for each power of t, highest first.
-_PIECES = np.array([[-1, 3, -3, 1], [3, -6, 3, 0], [-3, 0, 3, 0], [1, 4, 1, 0]]) / 6
+# The four cubics that are not zero on an interval, with the highest power of t first.
+_PIECES = (np.array([[-1, 3, -3, 1], [3, -6, 0, 4], [-3, 3, 3, 1], [1, 0, 0, 0]]) / 6).tolist()
 
 
 class BSpline(Basis):
     """Cubic B-splines with `size` functions per dimension, and their tensor products.
 
-    Beyond the domain the end pieces continue. `roughness` weighs the squared second differences
-    of the coefficients.
+    Beyond the domain the end pieces continue. `roughness` weighs a small penalty on the squared
+    second derivative.
     """
 
     size: int = eqx.field(static=True)
-    roughness: float = eqx.field(static=True, default=1e-3)
+    roughness: float = eqx.field(static=True, default=1e-5)
 
     def __check_init__(self) -> None:
         require_count(self.size, 4, "The size of a cubic B-spline")
@@ -43,29 +43,27 @@ class BSpline(Basis):
         position = lax.stop_gradient(coordinate) * (self.size - 3)
         return jnp.clip(position.astype(jnp.int32), 0, self.size - 4)
 
-    def window(self, *coordinates: Array) -> Array:
-        """The 4ᴰ functions that are not zero at each point."""
-        return tensor_product([self._pieces(coordinate) for coordinate in coordinates])
+    def pieces(self, coordinate: Array) -> list[Array]:
+        """The four functions that are not zero at each point."""
+        t = coordinate * (self.size - 3) - self.interval(coordinate)
+        return [((a * t + b) * t + c) * t + d for a, b, c, d in _PIECES]
+
+    def axis(self, coordinate: Array) -> Array:
+        """Every function of one coordinate, on a new first axis."""
+        function = lax.broadcasted_iota(jnp.int32, (self.size, *coordinate.shape), 0)
+        place = function - self.interval(coordinate)[None]
+        values = jnp.zeros(place.shape)
+        for k, piece in enumerate(self.pieces(coordinate)):
+            values = lax.select(place == k, lax.broadcast(piece, (self.size,)), values)
+        return values
 
     def basis(self, *coordinates: Array) -> Array:
-        return tensor_product([self._axis(coordinate) for coordinate in coordinates])
+        return tensor_product([jnp.moveaxis(self.axis(each), 0, -1) for each in coordinates])
 
     def quadrature(self) -> tuple[int, int]:
         return self.size - 3, 6
 
     def roughness_matrix(self, dimensions: int) -> Array:
-        return along_each_axis(self.roughness * second_differences(self.size), dimensions)
-
-    def _pieces(self, coordinate: Array) -> Array:
-        t = (coordinate * (self.size - 3) - self.interval(coordinate))[..., None]
-        cubic, square, linear, constant = _PIECES.reshape(4, *(1,) * coordinate.ndim, 4)
-        return ((cubic * t + square) * t + linear) * t + constant
-
-    def _axis(self, coordinate: Array) -> Array:
-        pieces = self._pieces(coordinate)
-        function = lax.broadcasted_iota(jnp.int32, (*coordinate.shape, self.size), coordinate.ndim)
-        place = function - self.interval(coordinate)[..., None]
-        values = jnp.zeros(place.shape)
-        for k in range(4):
-            values = jnp.where(place == k, pieces[..., k : k + 1], values)
-        return values
+        # This makes the penalty on a given function the same whatever the size.
+        weight = self.roughness * (self.size - 3) ** 4
+        return along_each_axis(weight * second_differences(self.size), dimensions)

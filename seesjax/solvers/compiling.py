@@ -8,6 +8,13 @@ import equinox as eqx
 import jax
 
 COMPILER_OPTIONS: dict[str, Any] = {}
+if jax.__version_info__ < (0, 11):
+    COMPILER_OPTIONS = {
+        # This XLA removes barriers before it fuses, which is the one time they are needed.
+        "xla_disable_hlo_passes": "cse_barrier_expander",
+        # Its older code generator compiles in half the time, to code that is as fast.
+        "xla_cpu_use_fusion_emitters": False,
+    }
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:

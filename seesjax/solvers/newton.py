@@ -14,7 +14,9 @@ from seesjax.status import Status
 RUNNING = -1
 _SUFFICIENT_DECREASE = 1e-4
 _SHORTEST_STEP = 1e-14
-# This close to a solution, rounding can hide a fall in the merit, so the distance judges.
+# Near a solution, small errors can hide a fall in the merit, so the distance may judge too.
+_NEAR = 1e-2
+# Closer still, a search that cannot improve has met rounding, and is done.
 _CLOSE = 1e-6
 
 
@@ -67,7 +69,7 @@ def newton(
         trial = probe(jax.tree.map(lambda x, step: x + length * step, best.point, best.step))
         usable = (trial.failure == 0) & jnp.isfinite(trial.merit + trial.distance)
         fell = trial.merit <= best.merit - _SUFFICIENT_DECREASE * length * best.slope
-        closer = (best.distance < _CLOSE) & (trial.distance < best.distance)
+        closer = (best.distance < _NEAR) & (trial.distance < best.distance / 4)
         accept = first | (usable & (fell | closer))
 
         length = jnp.where(accept, jnp.clip(4 * length, 0.25, 1.0), _shorten(best, trial, length))

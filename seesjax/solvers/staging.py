@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
 
+from seesjax.solvers.barriers import with_barriers
+
 # These cost nothing once fused, and would otherwise be stored as full arrays.
 _FREE = {"broadcast_in_dim", "convert_element_type", "iota", "neg", "reshape", "squeeze"}
 
@@ -91,5 +93,5 @@ def _evaluate(
     arguments: Sequence[Any],
 ) -> list[Any]:
     info = whole.debug_info.with_unknown_names()
-    part = core.Jaxpr([], inputs, outputs, equations, whole.effects, info)
+    part = core.Jaxpr([], inputs, outputs, with_barriers(equations), whole.effects, info)
     return core.jaxpr_as_fun(core.ClosedJaxpr(part, []))(*arguments)
