@@ -53,14 +53,12 @@ class MLE(_Exact):
         def probe(point: Point) -> Probe:
             theta = box.clip(point.theta)
             solved = system.solve(point.beta, theta)
-            p = solved.probe.point
-            found = reduce(system, p, theta, solved.probe.details)
+            p = solved.point
+            found = reduce(system, p, theta, solved.factor)
             step = box.ascent(theta, found.gradient, found.information)
-            failure = jnp.where(jnp.all(solved.converged), 0, Status.NO_EQUILIBRIUM)
-            failure = jnp.where(
-                jnp.all(jnp.isfinite(solved.probe.merit)), failure, Status.NOT_FINITE
-            )
-            move = Point(solved.probe.step + follow(found.slopes, step.theta), step.theta)
+            failure = jnp.where(jnp.all(solved.found), 0, Status.NO_EQUILIBRIUM)
+            failure = jnp.where(jnp.all(jnp.isfinite(solved.merit)), failure, Status.NOT_FINITE)
+            move = Point(solved.step + follow(found.slopes, step.theta), step.theta)
             return Probe(
                 Point(p, theta), move, -found.value, step.gain, step.distance, found, failure
             )

@@ -4,6 +4,7 @@ Each step solves for the last layer and θ by Newton's method, and then moves th
 by Adam. No Hessian is taken in the hidden weights.
 """
 
+import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,17 +14,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from seesjax.core.model import Data, Model
-from seesjax.problems.building import problem_of
+from seesjax.problems.building import extent, problem_of
 from seesjax.problems.penalised import Point, maximise_penalised
 from seesjax.problems.problem import Problem, Weights
 from seesjax.sieves import Neural, PenaltyPoints, Sieve
 from seesjax.sieves.neural import Features, following, orthonormal, overlap
-from seesjax.problems.building import extent
 from seesjax.solvers import linalg
 from seesjax.solvers.box import Box
 from seesjax.solvers.staging import select
-
-import os
 
 # The range of ω, in units of the ω at which ℓ and ρ bend equally.
 _LOWEST, _HIGHEST = 10.0, 1e6
@@ -72,7 +70,7 @@ def _train(
     loglik_bend, penalty_bend = problem.curvatures(*start)
     unit, size = loglik_bend / penalty_bend, start.beta.size
     unit = jnp.where(jnp.isfinite(unit), unit, 1.0)
-    adam = optax.scale_by_adam(float(os.environ.get("B1",0.9)), float(os.environ.get("B2",0.95)))
+    adam = optax.scale_by_adam(float(os.environ.get("B1", 0.9)), float(os.environ.get("B2", 0.95)))
 
     def step(number: Array, state: _State) -> _State:
         features, point, omega, moments = state
@@ -96,14 +94,31 @@ def _train(
 
         gradient, (penalty, tangent) = eqx.filter_grad(loss, has_aux=True)(features.network)
         if os.environ.get("DBG"):
-            lax.cond(number % 10 == 0, lambda: jax.debug.print("{} steps {} st {} w/unit {:.3g} rho {:.3g} tan {:.3g} th {}", number, outcome.steps, outcome.status, omega/unit, penalty, tangent, theta), lambda: None)
+            lax.cond(
+                number % 10 == 0,
+                lambda: jax.debug.print(
+                    "{} steps {} st {} w/unit {:.3g} rho {:.3g} tan {:.3g} th {}",
+                    number,
+                    outcome.steps,
+                    outcome.status,
+                    omega / unit,
+                    penalty,
+                    tangent,
+                    theta,
+                ),
+                lambda: None,
+            )
         norm = optax.tree.norm(gradient)
-        direction, moments = adam.update(jax.tree.map(lambda g: g / (norm + 1e-300), gradient), moments)
+        direction, moments = adam.update(
+            jax.tree.map(lambda g: g / (norm + 1e-300), gradient), moments
+        )
         rate = sieve.learning_rate * jnp.minimum(1.0, 2 * (1 - number / sieve.steps))
         network = eqx.apply_updates(features.network, jax.tree.map(lambda d: -rate * d, direction))
         moved = orthonormal(network)
         beta = (beta.reshape(-1, len(moved.mixing)) @ overlap(moved, features).T).reshape(1, -1)
-        omega = jnp.clip(size / 4 / penalty, _LOWEST * unit, jnp.minimum(2 * omega, _HIGHEST * unit))
+        omega = jnp.clip(
+            size / 4 / penalty, _LOWEST * unit, jnp.minimum(2 * omega, _HIGHEST * unit)
+        )
         return select(jnp.isfinite(norm), _State(moved, Point(beta, theta), omega, moments), state)
 
     state = _State(first, start, _LOWEST * unit, adam.init(first.network))

@@ -8,7 +8,7 @@ from seesjax.core.options import Options
 from seesjax.core.solution import Solution
 from seesjax.problems.exact import reduce
 from seesjax.problems.galerkin import GalerkinSystem
-from seesjax.problems.system import System, system_of, unit_weights
+from seesjax.problems.system import Equations, system_of, unit_weights
 from seesjax.sieves import Sieve
 from seesjax.solvers.box import Box
 
@@ -29,7 +29,7 @@ def distance_to_mle(
     weights = unit_weights(data) if weights is None else weights
     model = model.calibrate(data, weights)
     theta, fitted = solution.theta, solution.fitted.p
-    system: System
+    system: Equations
     if isinstance(model, ContinuousModel):
         system = GalerkinSystem(model, data, weights, sieve)
         start = system.near(solution.fitted, theta)
@@ -40,9 +40,9 @@ def distance_to_mle(
         if fitted.shape == system.unstack(start).shape:
             start = fitted.reshape(start.shape)
     solved = system.solve(start, theta)
-    found = reduce(system, solved.probe.point, theta, solved.probe.details)
+    found = reduce(system, solved.point, theta, solved.factor)
     box = Box(options.lower, options.upper, options.free)
     step = box.ascent(theta, found.gradient, found.information)
     distance = jnp.where(step.variance > 0, step.theta / jnp.sqrt(step.variance), 0.0)
-    exists = jnp.all(solved.converged) & jnp.isfinite(step.distance)
+    exists = jnp.all(solved.found) & jnp.isfinite(step.distance)
     return jnp.where(exists, distance, jnp.nan), exists

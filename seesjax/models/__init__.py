@@ -4,6 +4,8 @@ from seesjax.models.bus import BusEngine
 from seesjax.models.continuous_bus import ContinuousBusEngine
 from seesjax.models.continuous_choice import ContinuousChoice
 from seesjax.models.dynamic_choice import DynamicChoice
+from seesjax.models.dynamic_entry import DynamicEntryGame
+from seesjax.models.dynamic_game import DynamicGame
 from seesjax.models.entry import EntryGame
 from seesjax.models.innovations import EmpiricalShock, NormalShock
 from seesjax.models.monopoly import Monopoly
@@ -14,6 +16,8 @@ __all__ = [
     "ContinuousBusEngine",
     "ContinuousChoice",
     "DynamicChoice",
+    "DynamicEntryGame",
+    "DynamicGame",
     "EmpiricalShock",
     "EntryGame",
     "Monopoly",

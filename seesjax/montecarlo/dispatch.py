@@ -56,7 +56,7 @@ class Backlog:
         return self._chunk_size is not None or self._seconds_per_batch is not None
 
     def observe(self, finished: Finished) -> None:
-        self.lanes, self._seconds_per_batch = finished.lanes, max(finished.seconds_per_batch, 1e-9)
+        self.lanes, self._seconds_per_batch = finished.lanes, finished.seconds_per_batch
 
     def take(self, workers: int) -> Chunk:
         numbers, size = self._ranges.popleft(), self._size(workers)

@@ -177,6 +177,7 @@ class _Describer:
     def _function(self, function: types.FunctionType) -> Any:
         cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
         reads = {name: cell.cell_contents for name, cell in cells if cell != types.CellType()}
+        reads.pop("__class__", None)  # Only there for super().
         module = function.__globals__.get("__name__", "")
         if self._is_library(module):
             name = {"function": f"{_package(module)}.{function.__code__.co_name}"}

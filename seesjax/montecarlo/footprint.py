@@ -7,7 +7,7 @@ from typing import Any
 
 from jax.extend.core import Jaxpr, Var, jaxprs_in_params
 
-_CPU_CACHE_BYTES = 8 * 2**20
+_CPU_CACHE_BYTES = 4 * 2**20
 _WIDEST_ON_CPU = 32
 _WIDEST_ON_ACCELERATOR = 4096
 # Leaves room for the copies and workspaces that the compiler adds.

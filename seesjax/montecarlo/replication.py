@@ -17,8 +17,8 @@ from seesjax.montecarlo.sampling import draw_replication
 from seesjax.simulation import Truth
 from seesjax.status import Status
 
-BATCHES_PER_CALL = 16
-"""The most batches that one call runs on each device. Ctrl-C takes effect between calls."""
+BATCHES_PER_CALL = 64
+"""The most batches that one call runs on each device."""
 
 
 class Experiment(eqx.Module):

@@ -1,6 +1,8 @@
 """Run chunks of one design on the devices of this process."""
 
+import contextlib
 import dataclasses
+import math
 import threading
 import time
 
@@ -18,6 +20,9 @@ from seesjax.montecarlo.replication import (
 )
 from seesjax.problems.memory import device_bytes
 from seesjax.solvers.compiling import compiled
+
+# A call cannot be interrupted, so this is how long Ctrl-C may take.
+_CALL_SECONDS = 1.0
 
 _run_batches = compiled(run_batches)
 _compiling = threading.Lock()
@@ -51,30 +56,34 @@ class Runner:
         with _compiling:
             empty = self._call(range(0))
         self.lanes = empty.lanes
-        self._alone = empty.footprint.factorises_in_batches and self._hardware.memory is None
+        self._seconds_per_batch = math.inf
+        # Two batched LAPACK calls at once can each wait for the other's thread for ever.
+        alone = empty.footprint.factorises_in_batches and self._hardware.memory is None
+        self._turn = _batched_lapack if alone else contextlib.nullcontext()
 
     def run(self, chunk: Chunk, stopped: threading.Event | None = None) -> Finished:
         """Run the chunk, unless `stopped` is set meanwhile."""
-        parts, seconds = [], 0.0
-        capacity = BATCHES_PER_CALL * self.lanes
-        for offset in range(0, len(chunk.numbers), capacity):
+        parts, left = [], chunk.numbers
+        while left:
             if stopped is not None and stopped.is_set():
                 raise InterruptedError("The study was stopped.")
-            numbers = chunk.numbers[offset : offset + capacity]
-            # Two batched LAPACK calls at once can each wait for the other's thread for ever.
-            with _batched_lapack if self._alone else threading.Lock():
-                began = time.perf_counter()
-                arrays = {name: np.asarray(x) for name, x in self._call(numbers).arrays.items()}
-                seconds += time.perf_counter() - began
-            parts.append(
-                {name: x.reshape(-1, *x.shape[2:])[: len(numbers)] for name, x in arrays.items()}
-            )
+            batches = min(max(int(_CALL_SECONDS / self._seconds_per_batch), 1), BATCHES_PER_CALL)
+            parts.append(self._timed_call(left[: batches * self.lanes]))
+            left = left[batches * self.lanes :]
         records = {
             "design": np.full(len(chunk.numbers), chunk.design, np.int64),
             "replication": np.arange(chunk.numbers.start, chunk.numbers.stop, dtype=np.int64),
             **stack(parts),
         }
-        return Finished(records, self.lanes, seconds / -(-len(chunk.numbers) // self.lanes))
+        return Finished(records, self.lanes, self._seconds_per_batch)
+
+    def _timed_call(self, numbers: range) -> Records:
+        with self._turn:
+            began = time.perf_counter()
+            arrays = {name: np.asarray(x) for name, x in self._call(numbers).arrays.items()}
+            seconds = max(time.perf_counter() - began, 1e-6)
+        self._seconds_per_batch = seconds / math.ceil(len(numbers) / self.lanes)
+        return {name: x.reshape(-1, *x.shape[2:])[: len(numbers)] for name, x in arrays.items()}
 
     def _call(self, numbers: range) -> Batches:
         span = np.array([numbers.start, numbers.stop], np.int64)
@@ -88,5 +97,5 @@ def local_hardware(largest_chunk: int) -> Hardware:
     if devices[0].platform == "cpu":
         return Hardware(mesh, memory=None, max_width=None)
     # A power of two, so that few chunk sizes need a program of their own.
-    max_width = 1 << (-(-largest_chunk // len(devices)) - 1).bit_length()
+    max_width = 1 << max((largest_chunk // len(devices)).bit_length() - 1, 0)
     return Hardware(mesh, device_bytes(), max_width)

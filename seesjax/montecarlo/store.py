@@ -47,6 +47,8 @@ class Store:
     @classmethod
     def claim(cls, folder: FilePath, outline: Outline, fingerprint: dict[str, Any]) -> Self:
         """The store of this very study, made if the folder is new or empty."""
+        if not isinstance(folder, str | os.PathLike):
+            raise TypeError(f"`store` must be the path of a folder, not {folder!r}.")
         folder = Path(folder).expanduser().absolute()
         if folder.exists() and not folder.is_dir():
             raise NotADirectoryError(f"`store` must be a folder, but {folder} is a file.")

@@ -98,8 +98,12 @@ class BasisDesign(Design):
             spread = _products([term, *leading])
             earlier = by_last.get(id(last))
             by_last[id(last)] = last, spread if earlier is None else earlier[1] + spread
-        formula = "ajn,kjn->ak" if self._functions == 1 else "ajn,kjn->jak"
-        total = sum(jnp.einsum(formula, spread, last) for last, spread in by_last.values())
+        # Transposing here, not inside the product, lets a fixed basis be transposed only once.
+        formula = "ajn,jnk->ak" if self._functions == 1 else "ajn,jnk->jak"
+        total = sum(
+            jnp.einsum(formula, spread, lax.optimization_barrier(jnp.moveaxis(last, 0, -1)))
+            for last, spread in by_last.values()
+        )
         total = jnp.reshape(total, (self._functions, len(terms[0]), -1))
         return total.mT.reshape(1, -1, len(terms[0]))
 

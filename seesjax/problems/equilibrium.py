@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from seesjax.core.model import ContinuousModel, Data, Function, Model, SeparableModel
 from seesjax.problems.galerkin import GalerkinSystem
-from seesjax.problems.system import System, system_of
+from seesjax.problems.system import Equations, system_of
 from seesjax.solvers.implicit import implicit_root
 
 
@@ -40,11 +40,10 @@ def continuous_function(model: ContinuousModel, beta: Array) -> Function:
     return GalerkinSystem(model, {}, jnp.zeros(0)).function(beta)
 
 
-def _solve(system: System, theta: Array, guess: Array | None = None) -> tuple[Array, Array]:
+def _solve(system: Equations, theta: Array, guess: Array | None = None) -> tuple[Array, Array]:
     held = lax.stop_gradient(theta)
     start = system.guess(held)
     start = start if guess is None else lax.stop_gradient(jnp.reshape(guess, start.shape))
-    outcome = system.solve(start, held)
-    p = outcome.probe.point + jnp.where(outcome.converged[:, None], outcome.probe.step, jnp.nan)
-    p = implicit_root(system.condition, p, theta, outcome.probe.details)
-    return p, outcome.converged
+    roots = system.solve(start, held)
+    p = jnp.where(roots.found[:, None], roots.point + roots.step, jnp.nan)
+    return implicit_root(system.condition, p, theta, roots.factor), roots.found

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from seesjax.problems.system import System
+from seesjax.problems.system import Equations
 from seesjax.solvers import implicit, linalg
 
 
@@ -21,7 +21,7 @@ class Reduction(NamedTuple):
 
 
 def reduce(
-    system: System, p: Array, theta: Array, factor: linalg.Factor, repair: Array | None = None
+    system: Equations, p: Array, theta: Array, factor: linalg.Factor, repair: Array | None = None
 ) -> Reduction:
     """Z'∇²(ℓ + λ·condition)Z with Z = (dp/dθ, I): the paper's corollary for MPEC.
 

@@ -1,8 +1,6 @@
 """A continuous model solved on a fine sieve, which stands in for its exact equilibrium."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +9,10 @@ from jax import Array, lax
 from seesjax.core.model import ContinuousModel, Data, Function, defines, state_dimensions
 from seesjax.core.solution import Fitted
 from seesjax.problems.continuous import ContinuousProblem
-from seesjax.problems.system import System
+from seesjax.problems.system import Equations
 from seesjax.sieves import Basis, BSpline, Halton, Neural, Quadrature, Sieve
 from seesjax.sieves.polynomial import polynomial_within
-from seesjax.solvers import roots
-from seesjax.solvers.newton import Outcome
-from seesjax.status import Status
+from seesjax.solvers.roots import Roots, find_root
 
 # The root mean square of the residual, as a share of p's spread over the domain.
 _LARGEST_RESIDUAL = 0.01
@@ -24,7 +20,7 @@ _ROUNDING = 1e-9
 _TEST_POINTS = Halton(1000, seed=1)
 
 
-class GalerkinSystem(System):
+class GalerkinSystem(Equations):
     """p is one block of coefficients, and the condition is that the sieve fits none of p − Ψ.
 
     The sieve is larger than the model's own, and than `rival`, a sieve to be judged against it.
@@ -63,28 +59,21 @@ class GalerkinSystem(System):
     def unstack(self, p: Array) -> Array:
         return p.reshape(self.shape)
 
-    def solve(self, p: Array, theta: Array) -> Outcome:
+    def condition(self, p: Array, theta: Array) -> Array:
+        return self._moments(self._gaps(p[0], theta, self._problem.states))[None]
+
+    def solve(self, p: Array, theta: Array) -> Roots:
         """The solution nearest `p`. It fails if the sieve leaves a large residual."""
-        condition, states = self._block_condition(theta), self._problem.states
         # A state's gap has few elements, so its derivative in β is far cheaper in reverse.
         derivative = jax.vmap(jax.jacrev(self._gap), (None, None, 0))
 
-        def linearised(beta: Array) -> Array:
-            held = lax.stop_gradient(beta)
-            return condition(held) + self._moments(derivative(held, theta, states)) @ (beta - held)
+        def linearised(p: Array) -> Array:
+            held = lax.stop_gradient(p)
+            jacobian = self._moments(derivative(held[0], theta, self._problem.states))
+            return self.condition(held, theta) + (p - held) @ jacobian.T
 
-        outcome = roots.find_root(linearised, p[0])
-        accurate = self._is_accurate(outcome.probe.point, theta)
-        outcome = outcome._replace(
-            status=jnp.where(accurate, outcome.status, Status.NO_EQUILIBRIUM)
-        )
-        return jax.tree.map(lambda x: x[None], outcome)
-
-    def _each_block(self, function: Callable[..., Any], p: Array) -> Any:
-        return jax.tree.map(lambda x: x[None], function(p[0]))
-
-    def _block_condition(self, theta: Array) -> Callable[..., Array]:
-        return lambda beta: self._moments(self._gaps(beta, theta, self._problem.states))
+        roots = find_root(linearised, p)
+        return roots._replace(found=roots.found & self._is_accurate(roots.point[0], theta))
 
     def _moments(self, gaps: Array) -> Array:
         """The mean product of each element's gap with each function of the sieve."""

@@ -86,7 +86,7 @@ class SeparableProblem(Problem):
         return self._reader([self._expand(site, theta, order) for site in self._sites], theta)
 
     def loglik(self, values: Values, theta: Array, respond: bool = False) -> Array:
-        return jnp.sum(self.weights * self.row_logliks(values, theta, respond))
+        return self.row_logliks(values, theta, respond) @ self.weights
 
     def row_logliks(self, values: Values, theta: Array, respond: bool = False) -> Array:
         observed = self._sites[0]

@@ -16,12 +16,13 @@ from seesjax.core.model import Data, FiniteModel, Model, SeparableModel, defines
 from seesjax.core.parameters import Theta
 from seesjax.core.solution import Fitted
 from seesjax.errors import ModelError
-from seesjax.solvers import linalg, roots
-from seesjax.solvers.newton import Outcome
+from seesjax.problems.rows import Rows
+from seesjax.solvers import linalg
+from seesjax.solvers.roots import Roots, find_many_roots, find_root, linearise
 
 
-class System(abc.ABC):
-    """The likelihood and the equilibrium condition of a separable or finite model."""
+class Equations(abc.ABC):
+    """A likelihood, and a square system of equations for p."""
 
     model: Any
     data: Data
@@ -38,6 +39,14 @@ class System(abc.ABC):
         """ℓ(p, θ)."""
 
     @abc.abstractmethod
+    def condition(self, p: Array, theta: Array) -> Array:
+        """What a solve sets to zero."""
+
+    @abc.abstractmethod
+    def solve(self, p: Array, theta: Array) -> Roots:
+        """The solution nearest `p`."""
+
+    @abc.abstractmethod
     def guess(self, theta: Array) -> Array:
         """Where the search for p starts."""
 
@@ -45,76 +54,66 @@ class System(abc.ABC):
     def unstack(self, p: Array) -> Array:
         """p as a user sees it: by row, or as the model's table."""
 
-    @abc.abstractmethod
-    def _each_block(self, function: Callable[..., Any], p: Array) -> Any:
-        """Stack `function(block, *row)` over the blocks."""
-
     def named(self, theta: Array) -> Theta:
         return Theta(theta, self.model.names)
 
+
+class System(Equations):
+    """The equations of a separable or finite model, whose p is exact."""
+
+    @abc.abstractmethod
+    def _apply(self, method: Callable[..., Array], p: Array, theta: Array) -> Array:
+        """One of the model's functions of p, in every block."""
+
     def psi(self, p: Array, theta: Array) -> Array:
         """Ψ(p, θ)."""
-        return self._each_block(self._on_block(self.model.psi, theta), p)
-
-    def residual(self, p: Array, theta: Array) -> Array:
-        """What the penalty squares."""
-        return self._each_block(self._on_block(self.model.residual, theta), p)
+        return self._apply(self.model.psi, p, theta)
 
     def condition(self, p: Array, theta: Array) -> Array:
-        """What an exact solve sets to zero."""
-        return self._each_block(self._block_condition(theta), p)
+        return self._apply(self._gap, p, theta)
 
     def linearise(self, p: Array, theta: Array) -> tuple[Array, linalg.Factor]:
         """The condition, and the factor of its Jacobian in p."""
-        condition = self._block_condition(theta)
-        return self._each_block(lambda x, *row: roots.linearise(lambda x: condition(x, *row), x), p)
-
-    def solve(self, p: Array, theta: Array) -> Outcome:
-        """The equilibrium nearest `p`, with a status for each block."""
-        condition = self._block_condition(theta)
-        return self._each_block(lambda x, *row: roots.find_root(lambda x: condition(x, *row), x), p)
+        return linearise(lambda p: self.condition(p, theta), p)
 
     def fitted(self, p: Array, theta: Array, inputs: Array | None = None) -> Fitted:
         return Fitted(self.unstack(p), self.unstack(self.residual(p, theta)), inputs)
 
-    def _block_condition(self, theta: Array) -> Callable[..., Array]:
-        # A model's own residual suits the penalty, but p − Ψ is the better scaled for Newton.
-        if not defines(self.model, "psi"):
-            return self._on_block(self.model.residual, theta)
-        psi = self._on_block(self.model.psi, theta)
-        return lambda block, *row: block - psi(block, *row)
+    def residual(self, p: Array, theta: Array) -> Array:
+        """What the penalty squares."""
+        return self._apply(self.model.residual, p, theta)
 
-    def _on_block(self, method: Callable[..., Array], theta: Array) -> Callable[..., Array]:
-        named = self.named(theta)
-        return lambda block, *row: jnp.ravel(method(block.reshape(self.shape), named, *row))
+    def _gap(self, p: Array, *rest: Any) -> Array:
+        # A model's own residual suits the penalty, but p − Ψ is the better scaled for Newton.
+        if defines(self.model, "psi"):
+            return p - self.model.psi(p, *rest)
+        return self.model.residual(p, *rest)
 
 
 class SeparableSystem(System):
     def __init__(self, model: SeparableModel, data: Data, weights: Array) -> None:
         self.model, self.data, self.weights = model, data, weights
-        theta = jax.ShapeDtypeStruct((len(model.names),), float)
-        self.shape = jax.eval_shape(lambda theta: self.by_row(model.guess, theta), theta).shape[1:]
-
-    def by_row(self, method: Callable[..., Any], theta: Array) -> Array:
-        """Stack `method(theta, row)` over the rows."""
-        named = self.named(theta)
-        return jax.vmap(lambda row: jnp.asarray(method(named, row), dtype=float))(self.data)
+        self._rows = Rows(model, data)
+        self.shape = self._rows.shape
 
     def row_logliks(self, p: Array, theta: Array) -> Array:
-        return self._each_block(self._on_block(self.model.loglik, theta), p)[:, 0]
+        return self._rows.at(self.model.loglik, p.T, theta)[0]
 
     def loglik(self, p: Array, theta: Array) -> Array:
-        return jnp.sum(self.weights * self.row_logliks(p, theta))
+        return self.row_logliks(p, theta) @ self.weights
+
+    def solve(self, p: Array, theta: Array) -> Roots:
+        # Only a fixed-point map can be iterated, should Newton's method be stuck.
+        return find_many_roots(lambda p: self.condition(p, theta), p, defines(self.model, "psi"))
 
     def guess(self, theta: Array) -> Array:
-        guess = self.by_row(self.model.guess, theta)
-        return guess.reshape(len(guess), -1)
+        return self._rows.of(self.model.guess, theta).reshape(self._rows.size, -1).T
 
     def unstack(self, p: Array) -> Array:
         return p.reshape(len(p), *self.shape)
 
-    def _each_block(self, function: Callable[..., Any], p: Array) -> Any:
-        return jax.vmap(function)(p, self.data)
+    def _apply(self, method: Callable[..., Array], p: Array, theta: Array) -> Array:
+        return self._rows.at(method, p.T, theta).T
 
 
 class FiniteSystem(System):
@@ -146,8 +145,11 @@ class FiniteSystem(System):
         table, named = self.unstack(p), self.named(theta)
         return jax.vmap(lambda row: self.model.loglik(table, named, row))(rows)
 
-    def _each_block(self, function: Callable[..., Any], p: Array) -> Any:
-        return jax.tree.map(lambda x: x[None], function(p[0]))
+    def solve(self, p: Array, theta: Array) -> Roots:
+        return find_root(lambda p: self.condition(p, theta), p)
+
+    def _apply(self, method: Callable[..., Array], p: Array, theta: Array) -> Array:
+        return method(self.unstack(p), self.named(theta)).reshape(1, -1)
 
 
 def system_of(model: Model, data: Data, weights: Array | None = None) -> System:

@@ -148,7 +148,9 @@ def product(left: Array, right: Array) -> Array:
     """`left @ right`, in a form that XLA fuses when the matrices are tiny."""
     if left.shape[-1] > _TINY:
         return left @ right
-    return jnp.sum(left[..., :, :, None] * right[..., None, :, :], axis=-2)
+    # A sum written out fuses; a reduction would be a kernel of its own.
+    terms = (left[..., :, k, None] * right[..., None, k, :] for k in range(left.shape[-1]))
+    return functools.reduce(jnp.add, terms)
 
 
 def _unit_scale(matrix: Array, free: Array) -> Array:

@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -28,8 +30,12 @@ def test_the_spread_matches_the_sandwich_of_the_same_unit(linear, regression, sa
     np.testing.assert_allclose(by_row.cov, np.cov(by_row.draws.T))
 
 
-def test_a_clustered_fit_resamples_its_clusters(fit_linear, linear):
-    clustered = fit_linear(cluster="town")
+def test_a_clustered_fit_resamples_its_clusters(linear):
+    # Only the labels matter here, and a clustered fit would be compiled anew.
+    fit = dataclasses.replace(
+        linear._fit, cov_type="cluster", cluster=linear._fit.frame.labels("town")
+    )
+    clustered = sj.Result.from_fit(fit, linear._record.solution)
     assert "clustered, 30 clusters" in str(clustered.summary())
     np.testing.assert_allclose(
         clustered.bootstrap(8).draws, linear.bootstrap(8, cluster="town").draws

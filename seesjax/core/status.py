@@ -1,3 +1,0 @@
-from seesjax.status import Status
-
-__all__ = ["Status"]
