@@ -4,7 +4,6 @@ Each step solves for the last layer and θ by Newton's method, and then moves th
 by Adam. No Hessian is taken in the hidden weights.
 """
 
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,7 +14,7 @@ from jax import Array, lax
 
 from seesjax.core.model import Data, Model
 from seesjax.problems.building import extent, problem_of
-from seesjax.problems.penalised import Point, maximise_penalised
+from seesjax.problems.penalised import Point, Profile, maximise_penalised
 from seesjax.problems.problem import Problem, Weights
 from seesjax.sieves import Neural, PenaltyPoints, Sieve
 from seesjax.sieves.neural import Features, following, orthonormal, overlap
@@ -25,8 +24,15 @@ from seesjax.solvers.staging import select
 
 # The range of ω, in units of the ω at which ℓ and ρ bend equally.
 _LOWEST, _HIGHEST = 10.0, 1e6
-# How many standard errors around θ the features should serve.
-_REACH = float(os.environ.get("REACH", 3.0))
+# ω rises only as ρ falls, to hold ωρ at this. A heavier penalty would pull θ towards where the
+# unfinished features happen to fit.
+_COST_PER_COEFFICIENT = 0.25
+# How many standard errors around θ the features should serve: any usual confidence interval.
+_REACH = 3.0
+# About twenty steps. Adam's usual memory is longer than the whole training.
+_ADAM_MEMORY = 0.95
+# A squared distance in standard errors. From farther away, Newton's last step can overshoot.
+_TOLERANCE = 1.0
 _NEWTON_STEPS = 30
 
 
@@ -63,6 +69,7 @@ def problem_and_start(
 def _train(
     build: Callable[[Features], Problem], sieve: Neural, first: Features, theta: Array, box: Box
 ) -> tuple[Features, Point]:
+    # Imported here, so that only those who train a network wait for it.
     import optax
 
     problem = build(first)
@@ -70,57 +77,52 @@ def _train(
     loglik_bend, penalty_bend = problem.curvatures(*start)
     unit, size = loglik_bend / penalty_bend, start.beta.size
     unit = jnp.where(jnp.isfinite(unit), unit, 1.0)
-    adam = optax.scale_by_adam(float(os.environ.get("B1", 0.9)), float(os.environ.get("B2", 0.95)))
+    adam = optax.scale_by_adam(b2=_ADAM_MEMORY)
 
     def step(number: Array, state: _State) -> _State:
         features, point, omega, moments = state
-        criterion = Weights(1.0, omega, loglik_bend / size)
-        outcome = maximise_penalised(build(features), point, box, criterion, size, _NEWTON_STEPS)
-        (beta, theta), profile = outcome.point, outcome.probe.details
-        theta = box.clip(theta)
-        moves = _REACH * linalg.inverse_root(profile.information, box.free)[0]
+        weights = Weights(1.0, omega, loglik_bend / size)
+        solved = maximise_penalised(build(features), point, box, weights, _TOLERANCE, _NEWTON_STEPS)
+        point, profile = solved.point, solved.probe.details
+        point = point._replace(theta=box.clip(point.theta))
 
-        def loss(network: eqx.nn.MLP) -> Array:
-            problem = build(following(features, network))
-            values = problem.reader(theta, order=1)(beta, profile.slopes)
+        def loss(network: eqx.nn.MLP) -> tuple[Array, Array]:
+            return _loss(build(following(features, network)), point, profile, box, weights)
 
-            def residuals(t: Array) -> Array:
-                return problem.residuals(values(moves @ t), theta + moves @ t)
-
-            still = jnp.zeros_like(theta)
-            value, (_, penalty) = problem.criterion(values(still), theta, criterion)
-            tangent = jnp.sum(jax.jacfwd(residuals)(still) ** 2)
-            return omega * tangent - value, (penalty, tangent)
-
-        gradient, (penalty, tangent) = eqx.filter_grad(loss, has_aux=True)(features.network)
-        if os.environ.get("DBG"):
-            lax.cond(
-                number % 10 == 0,
-                lambda: jax.debug.print(
-                    "{} steps {} st {} w/unit {:.3g} rho {:.3g} tan {:.3g} th {}",
-                    number,
-                    outcome.steps,
-                    outcome.status,
-                    omega / unit,
-                    penalty,
-                    tangent,
-                    theta,
-                ),
-                lambda: None,
-            )
+        gradient, penalty = eqx.filter_grad(loss, has_aux=True)(features.network)
+        # The loss grows with ω, so only its gradient's direction compares across steps.
         norm = optax.tree.norm(gradient)
-        direction, moments = adam.update(
-            jax.tree.map(lambda g: g / (norm + 1e-300), gradient), moments
-        )
+        gradient = jax.tree.map(lambda g: g / jnp.where(norm > 0, norm, 1.0), gradient)
+        direction, moments = adam.update(gradient, moments)
+        # The rate falls to zero over the second half, so that the weights come to rest.
         rate = sieve.learning_rate * jnp.minimum(1.0, 2 * (1 - number / sieve.steps))
         network = eqx.apply_updates(features.network, jax.tree.map(lambda d: -rate * d, direction))
+
         moved = orthonormal(network)
-        beta = (beta.reshape(-1, len(moved.mixing)) @ overlap(moved, features).T).reshape(1, -1)
-        omega = jnp.clip(
-            size / 4 / penalty, _LOWEST * unit, jnp.minimum(2 * omega, _HIGHEST * unit)
-        )
-        return select(jnp.isfinite(norm), _State(moved, Point(beta, theta), omega, moments), state)
+        beta = point.beta.reshape(-1, len(moved.mixing)) @ overlap(moved, features).T
+        point = point._replace(beta=beta.reshape(1, -1))
+        highest = jnp.minimum(2 * omega, _HIGHEST * unit)
+        omega = jnp.clip(_COST_PER_COEFFICIENT * size / penalty, _LOWEST * unit, highest)
+        return select(jnp.isfinite(norm), _State(moved, point, omega, moments), state)
 
     state = _State(first, start, _LOWEST * unit, adam.init(first.network))
     state = lax.fori_loop(0, sieve.steps, step, state)
     return state.features, state.point
+
+
+def _loss(
+    problem: Problem, point: Point, profile: Profile, box: Box, weights: Weights
+) -> tuple[Array, Array]:
+    """ωρ − ℓ, plus ω times what ρ gains as θ moves by `_REACH` standard errors; and ρ.
+
+    θ's score and standard errors rest on dp/dθ, so the features must fit that as well as p.
+    """
+    beta, theta = point
+    values, still = problem.reader(theta, order=1)(beta, profile.slopes), jnp.zeros_like(theta)
+    moves = _REACH * linalg.inverse_root(profile.information, box.free)[0]
+
+    def residuals(t: Array) -> Array:
+        return problem.residuals(values(moves @ t), theta + moves @ t)
+
+    criterion, (_, penalty) = problem.criterion(values(still), theta, weights)
+    return weights.omega * jnp.sum(jax.jacfwd(residuals)(still) ** 2) - criterion, penalty

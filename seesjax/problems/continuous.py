@@ -4,7 +4,7 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from seesjax.core.model import ContinuousModel, Data, Function, state_dimensions
 from seesjax.core.parameters import Theta
@@ -31,7 +31,9 @@ class ContinuousProblem(CoupledProblem):
         self._domain = Domain.of(model.domain(), jnp.zeros((1, dimensions)))
         if isinstance(points, Rule):
             nodes, masses = points.place(sieve, dimensions)
-            self.states, self._masses = self._domain.from_unit(nodes), jnp.asarray(masses)
+            # Left as constants, the points would be put through the sieve slowly while compiling.
+            self.states = lax.optimization_barrier(self._domain.from_unit(nodes))
+            self._masses = jnp.asarray(masses)
         else:
             self.states = jax.vmap(model.state)(data).reshape(-1, dimensions)
             self._masses = jnp.ones_like(weights)

@@ -1,7 +1,6 @@
 """A neural sieve: a basis whose functions are the last hidden layer of a trained network."""
 
 import math
-import os
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -16,9 +15,11 @@ from seesjax.sieves.points import halton
 from seesjax.solvers import linalg
 
 # Combinations of units whose variance is below this are too faint to rely on.
-_FAINT = float(os.environ.get("FAINT", 1e-9))
-_ROUGHNESS = float(os.environ.get("ROUGH", 1e-5))
-_GAIN = float(os.environ.get("GAIN", 2.0))
+_FAINT = 1e-9
+# A ridge that settles those faint combinations, and barely touches the orthonormal rest.
+_ROUGHNESS = 1e-5
+# Equinox's first weights are so small that every unit would be nearly linear.
+_GAIN = 2.0
 
 
 class Features(NamedTuple):
@@ -91,7 +92,6 @@ class Neural(Basis):
         """The features before training."""
         key, act = jax.random.key(self.seed), _Activation()
         network = eqx.nn.MLP(dimensions, self.width, self.width, self.depth - 1, act, act, key=key)
-        # Equinox's weights are so small that every unit would be nearly linear.
         network = jax.tree.map(lambda x: _GAIN * x, network)
         return orthonormal(network)
 
