@@ -3,29 +3,32 @@
 Importing seesjax turns on JAX's 64-bit mode. It changes no other setting.
 """
 
-# ruff: noqa: E402
-import jax
+from seesjax.collector import paused_collector as _paused_collector
 
-# Penalised likelihoods lose too many digits in 32 bits.
-jax.config.update("jax_enable_x64", True)
+with _paused_collector():
+    import jax
 
-from seesjax import datasets, models, sieves
-from seesjax.core.model import ContinuousModel, FiniteModel, SeparableModel
-from seesjax.core.parameters import Parameter
-from seesjax.enumeration import equilibria
-from seesjax.errors import ConvergenceWarning, DataError, ModelError
-from seesjax.estimation import estimate
-from seesjax.estimators.exact import MLE, MPEC
-from seesjax.estimators.omega import OmegaPath
-from seesjax.estimators.pseudo import NPL, TwoStep
-from seesjax.estimators.sees import AMLE, SEES
-from seesjax.fitting import fit, prepare
-from seesjax.growth import grow_sieve
-from seesjax.loading import load
-from seesjax.montecarlo import Study, monte_carlo, simulate
-from seesjax.results.comparison import compare
-from seesjax.results.result import Result
-from seesjax.status import Status
+    # Penalised likelihoods lose too many digits in 32 bits.
+    jax.config.update("jax_enable_x64", True)
+
+    from seesjax import datasets, models, sieves
+    from seesjax.core.model import ContinuousModel, FiniteModel, SeparableModel
+    from seesjax.core.parameters import Parameter
+    from seesjax.enumeration import equilibria
+    from seesjax.errors import ConvergenceWarning, DataError, ModelError
+    from seesjax.estimation import estimate
+    from seesjax.estimators.exact import MLE, MPEC
+    from seesjax.estimators.omega import OmegaPath
+    from seesjax.estimators.pseudo import NPL, TwoStep
+    from seesjax.estimators.sees import AMLE, SEES
+    from seesjax.fitting import fit, prepare
+    from seesjax.growth import grow_sieve
+    from seesjax.loading import load
+    from seesjax.montecarlo import Study, monte_carlo, simulate
+    from seesjax.results.comparison import compare
+    from seesjax.results.result import Result
+    from seesjax.solvers.compiling import enable_cache
+    from seesjax.status import Status
 
 __all__ = [
     "AMLE",
@@ -47,6 +50,7 @@ __all__ = [
     "TwoStep",
     "compare",
     "datasets",
+    "enable_cache",
     "equilibria",
     "estimate",
     "fit",

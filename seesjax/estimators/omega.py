@@ -19,7 +19,7 @@ from seesjax.solvers.newton import RUNNING
 from seesjax.solvers.staging import stage
 from seesjax.status import Status
 
-# In units of the ω at which ℓ and ρ bend equally: low enough for the data to choose the equilibrium.
+# In units of the ω at which ℓ and ρ bend equally: low, so that the data choose the equilibrium.
 _WARM_UP = 10.0
 # At so low an ω, thinly covered coefficients would chase noise and slow the search.
 _SMOOTHING = 30.0

@@ -11,6 +11,7 @@ from seesjax.core.model import Data
 from seesjax.core.parameters import Parameter, Theta
 from seesjax.models.dynamic_choice import DynamicChoice
 from seesjax.models.transitions import Renewal
+from seesjax.sieves import BSpline, Sieve, Table
 
 # The frequencies of 0, 1 and 2 bins a month in Rust's group 4, rounded.
 _USUAL_INCREMENTS = (0.39, 0.60, 0.01)
@@ -40,6 +41,10 @@ class BusEngine(DynamicChoice):
     def utility(self, theta: Theta) -> Array:
         keep = -0.001 * np.arange(self.n_states) * theta["theta11"]
         return jnp.stack([keep, jnp.full(self.n_states, -theta["RC"])], axis=1)
+
+    def sieve(self) -> Sieve:
+        # The table is exact, but its cost is cubic in the states.
+        return Table() if self.n_states <= 300 else BSpline(50)
 
     def start(self, data: Data, weights: Array) -> Array:
         """The estimate if mileage cost nothing, where a flat value function is exact."""

@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
 
@@ -50,8 +49,8 @@ def depends_on(function: Callable[[Any], Any], example: Any) -> bool:
 
 
 def select(condition: jax.Array, if_true: Any, if_false: Any) -> Any:
-    """Choose between two pytrees of one shape."""
-    return jax.tree.map(lambda a, b: lax.select(condition, a, jnp.asarray(b)), if_true, if_false)
+    """Choose between two pytrees of one shape. A `where` would redo the condition for each leaf."""
+    return lax.cond(condition, lambda: if_true, lambda: if_false)
 
 
 def _variables(atoms: Iterable[Any]) -> list[core.Var]:
