@@ -135,11 +135,11 @@ class _Describer:
         if _package(kind.__module__) != "seesjax":
             return description | described
         # A default is left out: an upgrade may add one, or improve it.
-        arguments = inspect.signature(kind.__init__).parameters
+        defaults = _defaults(kind)
         for name, item in described.items():
-            if name not in arguments:
+            if name not in defaults:
                 description.setdefault(_DERIVED, {})[name] = item
-            elif item != self.describe(arguments[name].default):
+            elif item != self.describe(defaults[name]):
                 description[name] = item
         return description
 
@@ -220,6 +220,16 @@ class _Describer:
         file = getattr(sys.modules.get(package), "__file__", None) or ""
         installed = "site-packages" in file or "dist-packages" in file
         return installed and package not in (self._home, "__main__")
+
+
+def _defaults(kind: type) -> dict[str, Any]:
+    """Each argument's default, in the form in which the class keeps it if that can be known."""
+    arguments = inspect.signature(kind.__init__).parameters  # type: ignore[misc]
+    defaults = {name: each.default for name, each in list(arguments.items())[1:]}
+    if any(default is inspect.Parameter.empty for default in defaults.values()):
+        return defaults
+    usual = kind()
+    return {name: getattr(usual, name, default) for name, default in defaults.items()}
 
 
 def _all_instructions(code: types.CodeType) -> Iterator[dis.Instruction]:

@@ -9,7 +9,7 @@ import pandas as pd
 from seesjax.arguments import require_between, require_count
 from seesjax.montecarlo.designs import Design
 from seesjax.montecarlo.outline import Outline
-from seesjax.montecarlo.records import Records
+from seesjax.montecarlo.records import Records, no_records
 from seesjax.montecarlo.sampling import Population
 from seesjax.montecarlo.summary import summarise
 from seesjax.report.plots import plot_distributions
@@ -115,7 +115,8 @@ class Study:
     @classmethod
     def from_archive(cls, meta: dict[str, Any], arrays: Records) -> Self:
         """The study that `save` wrote."""
-        return cls(Outline.from_json(meta["outline"]), arrays)
+        records = {name: arrays[name] for name in no_records(0, 0)}
+        return cls(Outline.from_json(meta["outline"]), records)
 
     def _design(self, position: int | None) -> Design:
         designs = self._outline.designs

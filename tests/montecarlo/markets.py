@@ -1,5 +1,7 @@
 """Small models and helpers that the tests, and the processes they start, share."""
 
+import time
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -77,12 +79,6 @@ def run_study(model=None, params=TRUTH, **changes):
 
 def use_cache(folder):
     jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
-def run_in_child(cache, **changes):
-    use_cache(cache)
-    run_study(**changes)
 
 
 def assert_same_estimates(study, other):
@@ -93,6 +89,15 @@ def chunk_files(folder):
     """Each chunk, with what would change if it were written again."""
     files = {path.name: path.stat() for path in folder.glob("*.chunk")}
     return {name: (stat.st_ino, stat.st_mtime_ns) for name, stat in files.items()}
+
+
+def wait_until(condition, *processes):
+    """Polls seldom, since the processes that are watched may share this core."""
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert all(process.is_alive() for process in processes)
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
 
 
 def stored_replications(folder):

@@ -4,14 +4,13 @@ import signal
 import subprocess
 import sys
 import threading
-import time
 from pathlib import Path
 
 import distributed
 import pytest
 
 import seesjax as sj
-from seesjax.montecarlo import replication
+from tests.montecarlo import children
 from tests.montecarlo.markets import (
     TRUTH,
     Spillover,
@@ -19,33 +18,27 @@ from tests.montecarlo.markets import (
     chunk_files,
     run_study,
     stored_replications,
-    use_cache,
+    wait_until,
 )
 
 
-@pytest.fixture(scope="module")
-def client(compilation_cache, tmp_path_factory):
+@pytest.fixture
+def client(unbroken, compilation_cache, spawn, tmp_path_factory):
+    """A scheduler on loopback, with two workers in processes of their own."""
+    folder = str(tmp_path_factory.mktemp("dask"))
     with (
         distributed.LocalCluster(
-            n_workers=2,
-            threads_per_worker=2,
+            n_workers=0,
             host="127.0.0.1",
             dashboard_address=None,
             scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            local_directory=str(tmp_path_factory.mktemp("dask")),
         ) as cluster,
         distributed.Client(cluster) as client,
     ):
-        client.run(use_cache, compilation_cache)
+        for _ in range(2):
+            spawn(children.dask_worker, compilation_cache, cluster.scheduler_address, folder)
+        client.wait_for_workers(2, timeout=120)
         yield client
-
-
-def count_traces():
-    """On a worker: start counting, or report the count."""
-    if not hasattr(replication, "traces"):
-        replication.traces, traced = [], replication.replicate
-        replication.replicate = lambda *args: replication.traces.append(1) or traced(*args)
-    return len(replication.traces)
 
 
 def test_two_dask_workers_agree_and_each_compiles_once(client, unbroken):
@@ -56,31 +49,27 @@ def test_two_dask_workers_agree_and_each_compiles_once(client, unbroken):
             return self.link(super().psi(p, theta, row))
 
     model = Local(link=lambda p: p)
-    client.run(count_traces)
     assert_same_estimates(run_study(model, executor=client.get_executor(), chunk_size=7), unbroken)
     again = run_study(model, executor=client.get_executor(), seed=1, replications=500)
     assert_same_estimates(again, run_study(seed=1, replications=500))
-    assert list(client.run(count_traces).values()) == [1, 1]
+    assert list(client.run(children.count_traces).values()) == [1, 1]
 
 
 def test_killing_a_dask_worker_loses_nothing(client, tmp_path):
-    victim = next(iter(client.run(os.getpid).values()))
-    finished_at_the_kill = []
+    address, victim = next(iter(client.run(os.getpid).items()))
 
     def kill_midway():
-        deadline = time.monotonic() + 120
-        while not chunk_files(tmp_path) and time.monotonic() < deadline:
-            time.sleep(0.002)
+        wait_until(lambda: chunk_files(tmp_path) and client.processing()[address])
         os.kill(victim, signal.SIGKILL)
-        finished_at_the_kill.append(len(chunk_files(tmp_path)))
+        return len(chunk_files(tmp_path))
 
-    killer = threading.Thread(target=kill_midway)
-    killer.start()
-    study = run_study(
-        executor=client.get_executor(), replications=600, chunk_size=3, store=tmp_path
-    )
-    killer.join()
-    assert 0 < finished_at_the_kill[0] < 200
+    with concurrent.futures.ThreadPoolExecutor(1) as killer:
+        finished_at_the_kill = killer.submit(kill_midway)
+        study = run_study(
+            executor=client.get_executor(), replications=600, chunk_size=3, store=tmp_path
+        )
+    assert 0 < finished_at_the_kill.result() < 200
+    assert len(client.run(os.getpid)) == 1
     assert_same_estimates(study, run_study(replications=600))
     assert stored_replications(tmp_path) == list(range(600))
 
@@ -150,6 +139,7 @@ def test_a_scripts_own_model_runs_in_a_process_pool(unbroken, tmp_path):
     script = tmp_path / "script.py"
     script.write_text(SCRIPT)
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
+    environment["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
     command = [sys.executable, script, tmp_path / "study.sees"]
     subprocess.run(command, env=environment, check=True, timeout=240)
     assert_same_estimates(sj.load(tmp_path / "study.sees"), unbroken)

@@ -1,4 +1,5 @@
 import functools
+import itertools
 import json
 import sys
 import textwrap
@@ -104,6 +105,22 @@ def test_distinct_values_are_told_apart_without_addresses():
     texts = [json.dumps(describe(value)) for value in values]
     assert len(set(texts)) == len(values)
     assert not any(" at 0x" in text for text in texts)
+
+
+def test_a_default_estimator_is_described_by_its_class_alone():
+    assert describe(sj.SEES()) == {"class": "seesjax.SEES"}
+
+
+def test_every_setting_of_the_built_in_classes_counts():
+    game, players = sj.models.EntryGame, {"a": "x", "b": "z"}
+    values = [sj.SEES(), sj.SEES(omega=10.0), sj.SEES(max_steps=7), sj.NPL(), sj.NPL(steps=2)]
+    values += [sj.SEES(omega=sj.OmegaPath(level=level)) for level in (0.8, 0.9)]
+    values += [sj.models.BusEngine(), sj.models.BusEngine(50), sj.models.BusEngine(discount=0.9)]
+    values += [sj.models.BusEngine(increments=(0.39, 0.60, 0.01))]
+    values += [game(players), game(players, "w"), game(players, shocks="probit")]
+    values += [game(players | {"b": "x"}), game({"b": "x", "a": "z"})]
+    for one, other in itertools.permutations(map(describe, values), 2):
+        assert list(differences(one, other)), (one, other)
 
 
 def test_an_upgrade_may_change_code_and_add_options():

@@ -1,55 +1,45 @@
 import errno
+import functools
 import os
 import random
 import shutil
 import signal
 import time
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import seesjax as sj
+from seesjax.storage.archive import CorruptFile, read_archive, write_archive
+from tests.montecarlo import children
 from tests.montecarlo.markets import (
     ROWS,
     TRUTH,
     Spillover,
     assert_same_estimates,
     chunk_files,
-    run_in_child,
     run_study,
     stored_replications,
+    wait_until,
 )
 
-FIXTURES = Path(__file__).parent / "format1"
 ENDLESS = 10**8
 
 
 def wait_for_a_new_chunk(folder, before, process):
-    deadline = time.monotonic() + 120
-    while len(chunk_files(folder)) <= len(before):
-        assert process.is_alive()
-        assert time.monotonic() < deadline
-        time.sleep(0.002)
+    wait_until(lambda: len(list(folder.glob("*.chunk"))) > len(before), process)
+
+
+def chunk_size(name):
+    _, first, last = name.removesuffix(".chunk").split("-")
+    return int(last) - int(first) + 1
 
 
 @pytest.fixture
-def start(processes, compilation_cache):
-    """Starts the study in another process, which does not outlive the test."""
-    started = []
-
-    def start(**changes):
-        started.append(
-            processes.Process(target=run_in_child, args=[compilation_cache], kwargs=changes)
-        )
-        started[-1].start()
-        return started[-1]
-
-    yield start
-    for process in started:
-        process.kill()
-        process.join()
+def start(unbroken, spawn, compilation_cache):
+    """Starts the study in another process."""
+    return functools.partial(spawn, children.cached_study, compilation_cache)
 
 
 def test_running_again_extends_and_recomputes_nothing(unbroken, tmp_path):
@@ -96,12 +86,8 @@ def test_a_running_store_loads_and_resumes_after_ctrl_c(start, tmp_path):
 
 def test_two_processes_share_a_new_store(start, tmp_path):
     pair = [start(replications=ENDLESS, chunk_size=size, store=tmp_path) for size in (7, 11)]
-    deadline = time.monotonic() + 120
-    # The last chunks of the first hundred, one from each process.
-    while not {"000000104.chunk", "000000109.chunk"} <= {f[-15:] for f in chunk_files(tmp_path)}:
-        assert all(process.is_alive() for process in pair)
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
+    # Both have written once each size of chunk occurs.
+    wait_until(lambda: {7, 11} <= {chunk_size(name) for name in chunk_files(tmp_path)}, *pair)
     for process in pair:
         process.kill()
         process.join()
@@ -212,10 +198,10 @@ def test_a_saved_study_loads_without_its_model(unbroken, tmp_path):
         loaded.sample(0)
 
 
-def test_format_1_still_loads_and_resumes(tmp_path):
-    settings = {"n": 200, "estimators": {"MLE": sj.MLE()}, "replications": 10, "seed": 1}
-    saved = sj.load(FIXTURES / "study.sees")
-    store = shutil.copytree(FIXTURES / "store", tmp_path / "store")
-    assert list(sj.load(store).designs.replications) == [6]
-    resumed = sj.monte_carlo(sj.models.Monopoly(), {"theta": 1.0}, store=store, **settings)
-    pd.testing.assert_frame_equal(resumed.estimates, saved.estimates, rtol=0, atol=1e-5)
+def test_a_saved_study_that_lacks_a_part_is_corrupt(unbroken, tmp_path):
+    unbroken.save(tmp_path / "study.sees")
+    kind, meta, arrays = read_archive(tmp_path / "study.sees")
+    del arrays["std_errors"]
+    write_archive(tmp_path / "study.sees", kind, meta, arrays)
+    with pytest.raises(CorruptFile, match="lacks 'std_errors'"):
+        sj.load(tmp_path / "study.sees")

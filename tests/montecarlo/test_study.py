@@ -46,11 +46,25 @@ def test_estimates_have_a_row_for_each_replication_and_parameter(unbroken):
     assert rows.estimate.is_unique
 
 
-def test_chunk_sizes_agree():
+def test_chunk_sizes_agree(unbroken):
     one, seven, thousand = (run_study(replications=1000, chunk_size=k) for k in (1, 7, 1000))
     assert_same_estimates(one, thousand)
     assert_same_estimates(seven, thousand)
     assert_same_estimates(run_study(replications=1000), thousand)
+    np.testing.assert_array_equal(thousand.estimates.estimate[:200], unbroken.estimates.estimate)
+
+
+def test_chunk_sizes_agree_for_sees(pricing):
+    """Lanes of a batch take different numbers of steps and rungs here."""
+    one, seven, whole = (
+        sj.monte_carlo(**pricing, replications=100, chunk_size=k) for k in (1, 7, 1000)
+    )
+    assert_same_estimates(one, whole)
+    assert_same_estimates(seven, whole)
+
+
+def test_a_list_of_estimators_goes_by_their_labels(unbroken):
+    assert_same_estimates(run_study(estimators=[sj.MLE()]), unbroken)
 
 
 def test_a_seed_changes_every_draw(unbroken):
@@ -127,12 +141,9 @@ def test_the_progress_bar_counts_resumed_work_and_shows_time_left(tmp_path, caps
     assert "<00:00" in shown
 
 
-def test_all_estimators_see_the_same_resampled_covariates():
-    covariates = pd.DataFrame({"x": np.linspace(0.1, 1, 30), "town": [f"t{i}" for i in range(30)]})
-    model, estimators = sj.models.Monopoly(), [sj.SEES(), sj.MLE()]
-    study = sj.monte_carlo(
-        model, {"theta": 1.0}, n=300, estimators=estimators, replications=20, covariates=covariates
-    )
+def test_all_estimators_see_the_same_resampled_covariates(pricing):
+    model, covariates = pricing["model"], pricing["covariates"]
+    study = sj.monte_carlo(**pricing, replications=20)
     sample = study.sample(11)
     assert len(sample.merge(covariates)) == 300
     sees, mle = rows_of(study, 11).itertuples()

@@ -1,0 +1,78 @@
+"""What the tests run in other processes. Each begins before JAX has chosen its devices."""
+
+import asyncio
+import os
+
+import distributed
+import jax
+import jax.numpy as jnp
+
+import seesjax as sj
+from seesjax.montecarlo import replication, runner
+from seesjax.montecarlo.footprint import Footprint
+from tests.montecarlo.markets import Ring, Spillover, run_study, use_cache
+
+CHUNK_SIZES = (1, 7, 1000)
+
+
+def cached_study(cache, **changes):
+    use_cache(cache)
+    run_study(**changes)
+
+
+def on_two_devices(folder):
+    jax.config.update("jax_num_cpu_devices", 2)
+    call, devices = runner.Runner._call, set()
+
+    def watched(self, numbers):
+        batches = call(self, numbers)
+        devices.update(batches.arrays["theta"].devices())
+        return batches
+
+    runner.Runner._call = watched
+    for size in CHUNK_SIZES:
+        run_study(replications=1000, chunk_size=size).save(folder / f"{size}.sees")
+    assert len(devices) == 2, devices
+
+
+def invite_the_hang():
+    """It takes a pool of two threads, whatever this machine has, and no fast code."""
+    os.environ["PJRT_NPROC"] = "2"
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
+def in_wide_batches(path, states, n, width):
+    invite_the_hang()
+    Footprint.width = lambda self, memory: width
+    estimators = [sj.MLE(), sj.MPEC(), sj.NPL()]
+    run_study(Ring(states), n=n, estimators=estimators, replications=2 * width).save(path)
+
+
+class Factorising(Spillover):
+    def draw_outcomes(self, key, p, theta, data):
+        matrices = jnp.eye(109) + 1e-20 * data["x"][:4, None, None]
+        one = jnp.linalg.cholesky(matrices)[:, -1, -1].prod()
+        return super().draw_outcomes(key, one * p, theta, data)
+
+
+def with_own_factorisations(path):
+    invite_the_hang()
+    os.sched_getaffinity = lambda _: range(4)
+    run_study(Factorising(), chunk_size=5).save(path)
+
+
+def dask_worker(cache, scheduler, folder):
+    use_cache(cache)
+    replication.traces, traced = [], replication.replicate
+    replication.replicate = lambda *args: replication.traces.append(1) or traced(*args)
+
+    async def serve():
+        local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+        async with distributed.Worker(scheduler, nthreads=2, local_directory=folder, **local) as w:
+            await w.finished()
+
+    asyncio.run(serve())
+
+
+def count_traces():
+    return len(replication.traces)
