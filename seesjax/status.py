@@ -18,6 +18,7 @@ class Status(enum.IntEnum):
     CYCLE = 9
     DIVERGED = 10
     BAD_DRAW = 11
+    OMEGA_TOO_LARGE = 12
 
     @property
     def message(self) -> str:
@@ -69,5 +70,9 @@ _MESSAGES = {
     Status.BAD_DRAW: (
         "the simulated sample holds NaN or infinity, or its equilibrium was not found. "
         "Try the model's draw functions on this replication."
+    ),
+    Status.OMEGA_TOO_LARGE: (
+        "ω is so large that rounding swamps the joint algorithm's standard errors. "
+        "Try a smaller ω, or the nested algorithm."
     ),
 }

@@ -8,7 +8,10 @@ from seesjax.status import Status
 
 
 class Path(eqx.Module):
-    """A row for each ω of SEES, or each iteration of NPL. Only rows marked `used` are real."""
+    """A row for each ω of SEES, or each iteration of NPL. Only rows marked `used` are real.
+
+    `joint` marks the rows at which the nested algorithm had to hand over to the joint one.
+    """
 
     used: Array
     theta: Array
@@ -17,6 +20,7 @@ class Path(eqx.Module):
     omega: Array | None = None
     penalty: Array | None = None
     steps: Array | None = None
+    joint: Array | None = None
 
 
 class Fitted(eqx.Module):

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from seesjax.estimators.omega import Purpose, Rung
 from seesjax.problems.penalised import Point, Profile, follow, maximise_penalised
@@ -13,6 +13,8 @@ from seesjax.problems.problem import Problem, Weights
 from seesjax.solvers import implicit, linalg
 from seesjax.solvers.box import Box, Step, second_order
 from seesjax.solvers.newton import Probe, newton
+from seesjax.solvers.staging import stage
+from seesjax.status import Status
 
 # Squared distances, in standard errors. An inner solve can stop early, because the outer
 # objective corrects for its remaining step, and the next inner solve takes that step.
@@ -21,6 +23,10 @@ _FIRST_TOLERANCE = 1e-4
 _INNER_TOLERANCE = 1e-3
 _WARM_UP_TOLERANCE = 1.0
 _INNER_STEPS = 40
+# With its exact Hessian, an outer search that is going well takes far fewer steps than this.
+_PATIENCE = 20
+# As a share of a variance.
+_MOST_ROUNDING = 0.02
 
 
 class _Outer(NamedTuple):
@@ -37,16 +43,17 @@ def joint(
     problem: Problem, box: Box, max_steps: Any, start: Point, weights: Weights, purpose: Purpose
 ) -> Rung:
     """Maximise ℓ − ωρ over (β, θ). The information is the Schur complement."""
-    tolerance = jnp.where(purpose.warm_up, _WARM_UP_TOLERANCE, _tolerance(purpose))
     # Here roughness pulls on θ itself, whatever ω is, so little of it can be allowed.
     weights = weights._replace(roughness=weights.roughness * jnp.where(purpose.warm_up, 1, 3e-3))
+    tolerance = _tolerance(purpose)
     outcome = maximise_penalised(problem, start, box, weights, tolerance, max_steps)
-    profile, distance = outcome.probe.details, outcome.probe.distance
+    profile = outcome.probe.details
+    swamped = outcome.converged & jnp.any(profile.rounding * profile.variance > _MOST_ROUNDING)
     return Rung(
         outcome.point,
-        outcome.status,
+        jnp.where(swamped, Status.OMEGA_TOO_LARGE, outcome.status),
         outcome.steps,
-        distance,
+        outcome.probe.distance,
         profile.loglik,
         profile.penalty,
         profile.slopes,
@@ -126,29 +133,33 @@ def _around_inner_solve(
     weights: Weights,
     purpose: Purpose,
 ) -> Rung:
-    # The warm-up is one inner solve with θ set free, so the program holds that loop only once.
-    warm_up = purpose.warm_up
-    inner_box = box._replace(free=box.free & warm_up)
-    tolerance = jnp.where(warm_up, _WARM_UP_TOLERANCE, _INNER_TOLERANCE)
-    inner_steps = jnp.where(warm_up, max_steps, _INNER_STEPS)
+    # A joint solve is one inner solve with θ set free, so the program holds that loop only once.
+    jointly = purpose.joint
+    inner_box = box._replace(free=box.free & jointly)
+    tolerance = jnp.where(jointly, _tolerance(purpose), _INNER_TOLERANCE)
+    inner_steps = jnp.where(jointly, max_steps, _INNER_STEPS)
+    outer_steps = jnp.where(purpose.may_fall_back, jnp.minimum(max_steps, _PATIENCE), max_steps)
 
     def probe(point: Point) -> Probe:
         inner = maximise_penalised(problem, point, inner_box, weights, tolerance, inner_steps)
         point, profile = inner.probe.point, inner.probe.details
-        found = outer(point, profile)
-        move = found.step.theta
-        step = Point(inner.probe.step.beta + follow(profile.slopes, move), move)
-        step = jax.tree.map(lambda a, b: jnp.where(warm_up, a, b), inner.probe.step, step)
-        distance = jnp.where(warm_up, 0.0, found.step.distance + 1e-2 * inner.probe.distance)
-        details = found, profile.penalty, profile.slopes
+        # The warm-up has no use for the outer objective, which costs as much as an inner step.
+        evaluate, blank = stage(lambda at: outer(*at), (point, profile))
+        found = lax.cond(purpose.warm_up, lambda _: blank, evaluate, (point, profile))
+        move = jnp.where(jointly, 0.0, found.step.theta)
+        step = Point(
+            inner.probe.step.beta + follow(profile.slopes, move), inner.probe.step.theta + move
+        )
+        distance = jnp.where(jointly, 0.0, found.step.distance + 1e-2 * inner.probe.distance)
+        details = found, profile.penalty, profile.slopes, inner.steps
         return Probe(point, step, found.merit, found.step.gain, distance, details, inner.status)
 
-    outcome = newton(probe, start, _tolerance(purpose), max_steps)
-    found, penalty, slopes = outcome.probe.details
+    outcome = newton(probe, start, _tolerance(purpose), outer_steps)
+    found, penalty, slopes, inner_steps = outcome.probe.details
     return Rung(
         outcome.point,
         outcome.status,
-        outcome.steps,
+        jnp.where(jointly, inner_steps, outcome.steps),
         outcome.probe.distance,
         found.loglik,
         penalty,
@@ -160,4 +171,5 @@ def _around_inner_solve(
 
 
 def _tolerance(purpose: Purpose) -> Array:
-    return jnp.where(purpose.may_be_last, _LAST_TOLERANCE, _FIRST_TOLERANCE)
+    tolerance = jnp.where(purpose.may_be_last, _LAST_TOLERANCE, _FIRST_TOLERANCE)
+    return jnp.where(purpose.warm_up, _WARM_UP_TOLERANCE, tolerance)

@@ -16,7 +16,7 @@ from seesjax.core.solution import Path
 from seesjax.problems.penalised import Point
 from seesjax.problems.problem import Problem, Weights
 from seesjax.solvers.newton import RUNNING
-from seesjax.solvers.staging import stage
+from seesjax.solvers.staging import select, stage
 from seesjax.status import Status
 
 # In units of the ω at which ℓ and ρ bend equally: low, so that the data choose the equilibrium.
@@ -48,7 +48,7 @@ class OmegaPath(eqx.Module):
         factor: float = 10.0,
         level: float = 0.95,
         overlap: float = 0.95,
-        rungs: int = 8,
+        rungs: int = 12,
     ) -> None:
         if start is not None:
             require_between(start, 0, math.inf, "omega")
@@ -84,10 +84,15 @@ class Rung(NamedTuple):
 
 
 class Purpose(NamedTuple):
-    """Why a rung is solved: to warm up by a rough joint solve, or perhaps as the answer."""
+    """How a rung is solved: as a rough warm-up or perhaps as the answer, and whether jointly.
+
+    `may_fall_back` says that a joint solve will take over, should this one fail.
+    """
 
     warm_up: Array
     may_be_last: Array
+    joint: Array
+    may_fall_back: Array
 
 
 RungSolver = Callable[[Point, Weights, Purpose], Rung]
@@ -99,6 +104,7 @@ class _State(NamedTuple):
     rung: Rung
     path: Path
     failures: Array
+    fell_back: Array
     status: Array
 
 
@@ -111,16 +117,25 @@ def intervals_overlap(before: Rung, after: Rung, rule: OmegaPath) -> Array:
 
 
 def climb(
-    problem: Problem, solve: RungSolver, start: Point, rule: OmegaPath, first_rung: float
+    problem: Problem,
+    solve: RungSolver,
+    start: Point,
+    rule: OmegaPath,
+    first_rung: float,
+    fall_back: bool = False,
 ) -> tuple[Rung, Array, Path]:
     """Warm up, then climb. Returns the last rung with the overall status, its ω, and the path.
 
-    `first_rung` is in units of the ω at which ℓ and ρ bend equally.
+    `first_rung` is in units of the ω at which ℓ and ρ bend equally. With `fall_back`, a rung that
+    fails is solved again jointly, and so are the later ones.
     """
     single = (rule.factor == 1) | (rule.rungs == 1)
 
-    def take_rung(state: tuple[Point, Array, Array]) -> tuple[Rung, Array, Array]:
-        point, number, omega = state
+    def may_fall_back(number: Array, fell_back: Array) -> Array:
+        return fall_back & ~single & ~fell_back & (number >= 0)
+
+    def take_rung(state: tuple[Point, Array, Array, Array]) -> tuple[Rung, Array, Array]:
+        point, number, omega, fell_back = state
         loglik_bend, penalty_bend = problem.curvatures(*point)
         balance = loglik_bend / penalty_bend
         unit = jnp.where(jnp.isfinite(balance), balance, 1.0)
@@ -128,17 +143,23 @@ def climb(
         omega = jnp.where(number > 0, rule.factor * omega, first)
         omega = jnp.where(number < 0, jnp.minimum(omega, _round(_WARM_UP * unit)), omega)
         roughness = _round(loglik_bend / point.beta.size) * jnp.where(number < 0, _SMOOTHING, 1.0)
-        purpose = Purpose(warm_up=number < 0, may_be_last=single | (number > 0))
+        purpose = Purpose(
+            warm_up=number < 0,
+            may_be_last=single | (number > 0),
+            joint=fell_back | (number < 0),
+            may_fall_back=may_fall_back(number, fell_back),
+        )
         rung = solve(point, Weights(1.0, omega, roughness), purpose)
         fits = (rung.penalty == 0) | (balance * rung.penalty < _LARGEST_MISFIT * rows)
         return rung, omega, fits
 
     rows = jnp.sum(problem.weights)
-    take_rung, (blank, _, _) = stage(take_rung, (start, jnp.int64(0), jnp.float64(0)))
+    zero, no = jnp.int64(0), jnp.array(False)
+    take_rung, (blank, _, _) = stage(take_rung, (start, zero, jnp.float64(0), no))
 
     def iterate(state: _State) -> _State:
-        number = state.number
-        rung, omega, fits = take_rung((state.rung.point, number, state.omega))
+        number, fell_back = state.number, state.fell_back
+        rung, omega, fits = take_rung((state.rung.point, number, state.omega, fell_back))
         solved = rung.status == Status.CONVERGED
         agrees = (number > 0) & (state.rung.status == Status.CONVERGED)
         settled = solved & (single | (agrees & intervals_overlap(state.rung, rung, rule)))
@@ -151,23 +172,27 @@ def climb(
         status = jnp.where(fits | excused, status, Status.NO_EQUILIBRIUM)
         status = jnp.where(over & (number >= 0), status, RUNNING)
         status = jnp.where(rung.status == Status.NOT_FINITE, rung.status, status)
-        row = _row(rung, omega, jnp.array(True))
+        row = _row(rung, omega, jnp.array(True), fell_back if fall_back else None)
         here = jnp.arange(rule.rungs) == number
         path = jax.tree.map(lambda old, new: jnp.where(here, new[..., None], old), state.path, row)
-        return _State(number + 1, omega, rung, path, failures, status)
+        onward = _State(number + 1, omega, rung, path, failures, fell_back, status)
+        if not fall_back:
+            return onward
+        again = may_fall_back(number, fell_back) & ~solved
+        return select(again, state._replace(fell_back=again), onward)
 
-    empty = _row(blank, jnp.float64(0), jnp.array(False))
+    empty = _row(blank, jnp.float64(0), no, no if fall_back else None)
     empty = jax.tree.map(lambda x: jnp.zeros((*x.shape, rule.rungs), x.dtype), empty)
     rung = blank._replace(point=start)
-    state = _State(jnp.int64(-1), jnp.float64(0), rung, empty, jnp.int64(0), jnp.int64(RUNNING))
+    state = _State(jnp.int64(-1), jnp.float64(0), rung, empty, zero, no, jnp.int64(RUNNING))
     state = lax.while_loop(lambda state: state.status == RUNNING, iterate, state)
     path = jax.tree.map(jnp.transpose, state.path)
     return state.rung._replace(status=state.status, steps=path.steps.sum()), state.omega, path
 
 
-def _row(rung: Rung, omega: Array, used: Array) -> Path:
-    errors = jnp.sqrt(rung.variance)
-    return Path(used, rung.point.theta, rung.loglik, errors, omega, rung.penalty, rung.steps)
+def _row(rung: Rung, omega: Array, used: Array, joint: Array | None) -> Path:
+    theta, errors = rung.point.theta, jnp.sqrt(rung.variance)
+    return Path(used, theta, rung.loglik, errors, omega, rung.penalty, rung.steps, joint)
 
 
 def _round(scale: Array) -> Array:

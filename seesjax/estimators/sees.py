@@ -85,7 +85,11 @@ class SEES(Estimator):
             model, data, weights, start, box, self.sieve, self.points
         )
         solve = functools.partial(_ALGORITHMS[self.algorithm], problem, box, self.max_steps)
-        rung, omega, path = climb(problem, solve, point, self.omega, _FIRST_RUNG[self.algorithm])
+        # Where equilibria merge, β̂(θ) has a kink that stops the nested search. The joint one
+        # passes it, and on the exact table has the same limit and cannot drift.
+        fall_back = self.algorithm == "nested" and problem.roughness_matrix is None
+        first_rung = _FIRST_RUNG[self.algorithm]
+        rung, omega, path = climb(problem, solve, point, self.omega, first_rung, fall_back)
         return _optimum(problem, rung, box, omega=omega, path=path)
 
 

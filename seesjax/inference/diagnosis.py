@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from seesjax.estimators.base import Optimum
@@ -13,6 +14,8 @@ _WEAK_SCORES = 1e-2
 _SINGULAR = 1e-12
 # One standard error away, a regular log-likelihood has fallen by about a half.
 _FLAT, _STEEP = 0.05, 5.0
+# After these the information means nothing, so it is not consulted.
+_EXPLAINED = (Status.NOT_FINITE, Status.NO_EQUILIBRIUM, Status.OMEGA_TOO_LARGE)
 
 
 def diagnose(optimum: Optimum, scores: Array, weights: Array, free: Array) -> Array:
@@ -43,5 +46,5 @@ def diagnose(optimum: Optimum, scores: Array, weights: Array, free: Array) -> Ar
     verdict = jnp.where(saddle, Status.NOT_A_MAXIMUM, status)
     degenerate = singular | (weak & ~regular)
     named = jnp.where(runs_off, Status.SEPARATION, Status.UNIDENTIFIED)
-    explained = (status == Status.NOT_FINITE) | (status == Status.NO_EQUILIBRIUM)
+    explained = jnp.any(status == np.array(_EXPLAINED))
     return jnp.where(degenerate & ~explained, named, verdict)

@@ -24,7 +24,8 @@ class Profile(NamedTuple):
     """What one factorisation of the β block yields besides the step.
 
     `slopes` is dβ̂/dθ, `multiplier` solves the β block against ∇ᵦℓ, and `information` is minus
-    the Schur complement.
+    the Schur complement. `rounding` is the error to expect on its diagonal, where large terms
+    cancel.
     """
 
     loglik: Array
@@ -33,6 +34,7 @@ class Profile(NamedTuple):
     multiplier: Array
     information: Array
     variance: Array
+    rounding: Array
     damped: Array
 
 
@@ -62,6 +64,8 @@ def maximise_penalised(
         gradient = found.theta + jnp.sum(slopes * found.beta[..., None], axis=(0, 1))
         step = box.ascent(theta, gradient, information)
         gain = jnp.sum(found.beta * correction)
+        bends = jnp.diagonal(found.beta_beta, axis1=1, axis2=2)[..., None]
+        rounding = jnp.finfo(float).eps * jnp.sum(jnp.abs(bends) * slopes**2, axis=(0, 1))
         return Probe(
             Point(beta, theta),
             Point(correction + follow(slopes, step.theta), step.theta),
@@ -69,7 +73,14 @@ def maximise_penalised(
             slope=gain + step.gain,
             distance=jnp.abs(gain) + step.distance,
             details=Profile(
-                found.loglik, found.penalty, slopes, multiplier, information, step.variance, damped
+                found.loglik,
+                found.penalty,
+                slopes,
+                multiplier,
+                information,
+                step.variance,
+                rounding,
+                damped,
             ),
         )
 

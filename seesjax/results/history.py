@@ -20,6 +20,8 @@ def path_frame(record: Record) -> pd.DataFrame | None:
         return None
     used = np.asarray(path.used)
     known = {name: getattr(path, name) for name in ("omega", "loglik", "penalty", "steps")}
+    if path.joint is not None and np.any(path.joint):
+        known["joint"] = path.joint
     columns = {name: np.asarray(x)[used] for name, x in known.items() if x is not None}
     columns |= _by_parameter(record, np.asarray(path.theta)[used], columns)
     if path.std_errors is not None:

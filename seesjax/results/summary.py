@@ -50,6 +50,8 @@ def _facts(record: Record, distance: Distance | None) -> list[str]:
         facts.append(f"Penalty weight omega (ω): {float(solution.omega):.3g}")
     if solution.penalty is not None:
         facts.append(f"Equilibrium penalty rho (ρ): {float(solution.penalty):.2e}")
+    if solution.path is not None and np.any(solution.path.joint):
+        facts.append("The joint algorithm took over from the nested one, at the rungs in `path`")
     if distance is not None:
         facts.append(f"Distance to the MLE: {_describe(record, distance)}")
     if record.fixed:
