@@ -9,7 +9,7 @@ from seesjax.core.solution import Solution
 from seesjax.problems.exact import reduce
 from seesjax.problems.galerkin import GalerkinSystem
 from seesjax.problems.system import Equations, system_of, unit_weights
-from seesjax.sieves import Sieve
+from seesjax.sieves import Neural, Sieve
 from seesjax.solvers.box import Box
 
 
@@ -45,4 +45,7 @@ def distance_to_mle(
     step = box.ascent(theta, found.gradient, found.information)
     distance = jnp.where(step.variance > 0, step.theta / jnp.sqrt(step.variance), 0.0)
     exists = jnp.all(solved.found) & jnp.isfinite(step.distance)
+    if isinstance(system, GalerkinSystem) and isinstance(sieve or model.sieve(), Neural):
+        # In many dimensions a network can beat every fixed sieve that is small enough to solve.
+        exists &= system.improves_on(solution.fitted, solved.point, theta)
     return jnp.where(exists, distance, jnp.nan), exists

@@ -9,6 +9,7 @@ from jax import Array, lax
 from seesjax.core.model import ContinuousModel, Data, Function, defines, state_dimensions
 from seesjax.core.solution import Fitted
 from seesjax.problems.continuous import ContinuousProblem
+from seesjax.problems.memory import require_room
 from seesjax.problems.system import Equations
 from seesjax.sieves import Basis, BSpline, Halton, Neural, Quadrature, Sieve
 from seesjax.sieves.polynomial import polynomial_within
@@ -16,6 +17,7 @@ from seesjax.solvers.roots import Roots, find_root
 
 # The root mean square of the residual, as a share of p's spread over the domain.
 _LARGEST_RESIDUAL = 0.01
+_NEGLIGIBLE_RESIDUAL = 1e-5
 _ROUNDING = 1e-9
 _TEST_POINTS = Halton(1000, seed=1)
 
@@ -31,8 +33,13 @@ class GalerkinSystem(Equations):
     ) -> None:
         self.model, self.data, self.weights = model, data, weights
         dimensions = state_dimensions(model)
-        self._sieve = _fine_sieve(dimensions, model.sieve(), rival)
+        self._sieve = fine_sieve(model, rival)
         points = Quadrature() if dimensions == 1 else Halton()
+        require_room(
+            points.count(self._sieve, dimensions) * self._sieve.count(dimensions),
+            f"Solving {type(model).__name__} on the finer sieve {self._sieve.label}",
+            "Use a smaller sieve.",
+        )
         self._problem = ContinuousProblem(model, data, weights, self._sieve, points)
         self.shape = (math.prod(self._problem.shape), self._sieve.count(dimensions))
         self._basis = self._problem.basis(self._problem.states)
@@ -75,6 +82,16 @@ class GalerkinSystem(Equations):
         roots = find_root(linearised, p)
         return roots._replace(found=roots.found & self._is_accurate(roots.point[0], theta))
 
+    def improves_on(self, fitted: Fitted, p: Array, theta: Array) -> Array:
+        """Whether `p` is closer to equilibrium than a fit. If not, it cannot judge that fit."""
+        if fitted.inputs is None or fitted.p.shape[1:] != self._problem.shape:
+            return jnp.array(True)
+        function, named = self.function(p), self.named(theta)
+        residual = jax.vmap(lambda x: self.model.residual(function, named, x))(fitted.inputs)
+        return _size(residual) <= _size(fitted.residual) + _allowance(
+            fitted.p, _NEGLIGIBLE_RESIDUAL
+        )
+
     def _moments(self, gaps: Array) -> Array:
         """The mean product of each element's gap with each function of the sieve."""
         moments = jnp.einsum("sk,se...->ek...", self._basis, gaps) / len(gaps)
@@ -93,14 +110,22 @@ class GalerkinSystem(Equations):
         """Whether the gap is small at points that the solution has not seen."""
         states = ContinuousProblem(self.model, {}, self.weights, self._sieve, _TEST_POINTS).states
         p = jax.vmap(self.function(beta))(states)
-        allowed = _LARGEST_RESIDUAL * jnp.sqrt(p.var(axis=0).mean())
-        allowed += _ROUNDING * (1 + jnp.abs(p).max())
-        return jnp.sqrt(jnp.mean(self._gaps(beta, theta, states) ** 2)) <= allowed
+        return _size(self._gaps(beta, theta, states)) <= _allowance(p, _LARGEST_RESIDUAL)
 
 
-def _fine_sieve(dimensions: int, *rivals: Sieve | None) -> Basis:
+def fine_sieve(model: ContinuousModel, rival: Sieve | None = None) -> Basis:
+    """A sieve larger than the model's own, and than `rival`."""
+    dimensions, rivals = state_dimensions(model), (model.sieve(), rival)
     usual = {1: BSpline(64), 2: BSpline(18)}.get(dimensions) or polynomial_within(500, dimensions)
     # A network's functions are good only once trained, so its size says nothing here.
     fixed = [each for each in rivals if isinstance(each, Basis) and not isinstance(each, Neural)]
     larger = [grown for each in fixed if isinstance(grown := each.grown(), Basis)]
     return max([usual, *larger], key=lambda sieve: sieve.count(dimensions))
+
+
+def _size(residual: Array) -> Array:
+    return jnp.sqrt(jnp.mean(residual**2))
+
+
+def _allowance(p: Array, share: float) -> Array:
+    return share * jnp.sqrt(p.var(axis=0).mean()) + _ROUNDING * (1 + jnp.abs(p).max())

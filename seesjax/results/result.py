@@ -239,7 +239,7 @@ class Result:
         return self._distance
 
     def _distance_if_cheap(self) -> Distance:
-        return self._distance or too_costly(self._record) or self._measured_distance()
+        return self._distance or too_costly(self._record, self._fit) or self._measured_distance()
 
 
 def _number(value: Any) -> float | None:

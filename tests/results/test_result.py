@@ -68,12 +68,6 @@ def test_a_distant_estimate_is_measured_and_flagged(monopoly, prices, altered):
     assert "see the warnings" in text(moved.summary()) and "larger sieve" in text(moved.summary())
 
 
-def test_a_continuous_state_has_no_distance(continuous):
-    with pytest.raises(sj.ModelError, match="continuous state"):
-        continuous.distance_to_mle()
-    assert "not available" in text(continuous.summary())
-
-
 def test_the_summary_skips_a_costly_distance(monopoly, altered):
     large = altered(monopoly, {"kind": "finite"}, fitted=Fitted(np.ones(3001), np.zeros(3001)))
     assert "skipped, as the exact equilibrium has 3,001 unknowns" in text(large.summary())

@@ -33,10 +33,10 @@ def test_what_needs_the_model_says_so(monopoly, tmp_path):
             use()
 
 
-def test_failures_and_missing_distances_survive(failed, continuous, tmp_path):
+def test_failures_and_missing_distances_survive(failed, monopoly, altered, tmp_path):
     assert str(reloaded(failed, tmp_path).summary()) == str(failed.summary())
-    with pytest.raises(sj.ModelError, match="continuous state"):
-        reloaded(continuous, tmp_path).distance_to_mle()
+    with pytest.raises(sj.ModelError, match="no finite estimate"):
+        reloaded(altered(monopoly, theta=np.array([np.nan])), tmp_path).distance_to_mle()
 
 
 def test_a_users_result_works_in_a_process_without_the_model(linear, fit_linear, tmp_path):
