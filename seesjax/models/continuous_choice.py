@@ -1,6 +1,7 @@
 """Single-agent dynamic discrete choice with a continuous state and logit shocks."""
 
 import abc
+import contextlib
 import math
 from typing import Any, Self
 
@@ -44,6 +45,8 @@ class ContinuousChoice(ContinuousModel):
     def __check_init__(self) -> None:
         if not isinstance(self.shock, Shock):
             raise TypeError(f"shock must be a NormalShock or EmpiricalShock, not {self.shock!r}.")
+        if self.shock.column in ("decision", *self.covariates):
+            raise ModelError(f"The shock needs a column of its own, not {self.shock.column!r}.")
 
     @abc.abstractmethod
     def utility(self, state: Array, theta: Theta) -> Array:
@@ -80,8 +83,10 @@ class ContinuousChoice(ContinuousModel):
             return jax.vmap(value)(self.shock.nodes) @ self.shock.weights
 
         lower, upper = self._limits()
+        centre = (lower + upper) / 2
+        self._require_indices_in_range(centre, theta)
         by_action = jnp.stack([expected(state, action) for action in range(self.n_actions)])
-        return by_action - expected((lower + upper) / 2, 0)
+        return by_action - expected(jnp.asarray(centre), 0)
 
     def loglik(self, p: Function, theta: Theta, row: Row) -> Array:
         values = self._values(p, theta, self.state(row))
@@ -150,6 +155,21 @@ class ContinuousChoice(ContinuousModel):
                 f"number or one for each of {self.covariates}, but gave {lower} and {upper}."
             )
         return np.broadcast_to(lower, shape), np.broadcast_to(upper, shape)
+
+    def _require_indices_in_range(self, state: Any, theta: Theta) -> None:
+        """Try the subclass's functions on NumPy arrays, since JAX clamps a stray index silently."""
+        shock: Any = np.zeros(self.shock.nodes.shape[1])
+        try:
+            # What only JAX arrays can do is no mistake, and ends the trial.
+            with np.errstate(all="ignore"), contextlib.suppress(AttributeError, TypeError):
+                for action in range(self.n_actions):
+                    self.next_state(state, action, shock)
+                self.utility(state, theta)
+        except IndexError as error:
+            raise ModelError(
+                f"{type(self).__name__} has a state of {state.size} element(s) and a shock of "
+                f"{shock.size}, but `next_state` or `utility` reads beyond them: {error}."
+            ) from error
 
     def _values(self, p: Function, theta: Theta, state: Array) -> Array:
         return jnp.asarray(self.utility(state, theta)) + self.discount * p(state)
