@@ -16,6 +16,7 @@ _PANEL_INCHES = (3.8, 2.9)
 _MOST_COLUMNS = 3
 _MOST_MAPS = 4
 _MOST_IN_LEGEND = 10
+_MOST_TICKS = 4
 _RESIDUAL = "equilibrium residual"
 
 
@@ -36,7 +37,7 @@ def plot_path(
         if omega is None:
             axes.xaxis.get_major_locator().set_params(integer=True)
         else:
-            axes.set_xscale("log")
+            _mark_rungs(axes, omega)
         axes.margins(x=0.12)
         axes.set(title=_plain(name), xlabel="iteration" if omega is None else "ω (log scale)")
     return figure
@@ -108,10 +109,18 @@ def plot_distributions(estimates: pd.DataFrame, truth: Mapping[str, float]) -> "
         [*panels[0].patches, *panels[0].lines],
         [*labels, "truth"],
         loc="outside lower center",
-        ncols=2 * min(columns, len(panels)),
+        ncols=1 + 2 * min(columns, len(panels)),
         frameon=False,
     )
     return figure
+
+
+def _mark_rungs(axes: Any, omega: np.ndarray) -> None:
+    """Label the values of ω tried. A log scale's own labels collide on a short path."""
+    axes.set_xscale("log")
+    marked = omega[::-1][:: math.ceil(len(omega) / _MOST_TICKS)]
+    axes.set_xticks(marked, [f"{x:,.0f}" if 100 <= x < 1e6 else f"{x:.3g}" for x in marked])
+    axes.minorticks_off()
 
 
 def _bin_edges(rows: pd.DataFrame, truth: float) -> np.ndarray:

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from matplotlib import pyplot
 
-from seesjax.report.plots import plot_distributions, plot_fitted
+from seesjax.report.plots import plot_distributions, plot_fitted, plot_path
 
 
 @pytest.fixture(autouse=True)
@@ -39,6 +39,17 @@ def test_every_shape_of_fitted_function_has_a_plot(p, inputs, by_state, panels, 
     rng = np.random.default_rng(0)
     figure = plot_fitted(rng.random(p), rng.random(p), inputs and rng.random(inputs), by_state, "")
     assert [axes.get_xlabel() for axes in figure.axes if axes.get_xlabel()] == [label] * panels
+
+
+@pytest.mark.parametrize("rungs", [1, 2, 8])
+def test_the_labels_of_omega_do_not_collide(rungs):
+    omega = 200 * 10.0 ** np.arange(rungs)
+    figure = plot_path(["a", "b", "c"], np.ones((rungs, 3)), omega, None, "Path")
+    figure.canvas.draw()
+    labels = [label for label in figure.axes[0].get_xticklabels(which="both") if label.get_text()]
+    boxes = [label.get_window_extent() for label in labels]
+    assert labels[0].get_position()[0] == omega[-1]
+    assert [box.count_overlaps(boxes) for box in boxes] == [1] * len(boxes)
 
 
 def test_distributions_leave_out_failures_and_count_them(estimates):
