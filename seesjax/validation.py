@@ -110,6 +110,9 @@ def _rehearse(model: Model, data: Data, estimator: Estimator) -> None:
     call(model, "loglik", p, theta, row, shape=())
     if isinstance(model, SeparableModel):
         _rehearse_sieve_hooks(model, theta, row, guess.shape)
+    # The built-in starts run whole searches, which are slow to trace.
+    if not type(model).start.__module__.startswith("seesjax."):
+        call(model, "start", data, weights, shape=theta.vector.shape)
     estimator.check(model, data)
 
 

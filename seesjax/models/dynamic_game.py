@@ -235,35 +235,39 @@ class DynamicGame(FiniteModel):
 
 
 def _best_response(game: DynamicGame, p: Array, payoffs: Array) -> Array:
+    """Below, the axes are z for size, l for the lagged profile, and a for this period's."""
     own, joint = _play(game, p)
-    firms = p.shape[1]
-    sides = np.hstack([game._profiles, 1 - game._profiles])
+    by_state, firms = (*own.shape[:2], p.shape[1]), p.shape[1]
 
     def ahead(values: Array) -> Array:
-        return jnp.tensordot(game._size_matrix, values.reshape(p3.shape), 1)
+        return jnp.tensordot(game._size_matrix, values.reshape(by_state), 1)
 
-    def split(x: Array) -> Array:
-        return jnp.concatenate([x, x], -1) * sides
-
-    p3 = p.reshape(*own.shape[:2], firms)
-    now = jnp.einsum("zla,zlak->zlk", joint, split(payoffs))
-    flows = now[..., :firms] + now[..., firms:] + _mean_shock(p3, game.shocks)
+    def by_own_choice(x: Array) -> Array:
+        return jnp.concatenate([x, x], -1) * _sides(game)
 
     def step(values: Array) -> Array:
         return (joint @ ahead(values)).reshape(p.shape)
 
-    values = markov.relative_values(
-        flows.reshape(p.shape), game.discount, _matrix(game, joint), step
-    )
-    given = (now + game.discount * (joint @ split(ahead(values)))) * jnp.exp(-own)
+    now = jnp.einsum("zla,zlak->zlk", joint, by_own_choice(payoffs))
+    flows = now[..., :firms] + now[..., firms:] + _mean_shock(p.reshape(by_state), game.shocks)
+    matrix = _matrix(game, joint)
+    values = markov.relative_values(flows.reshape(p.shape), game.discount, matrix, step)
+    # Dividing by a firm's own probability conditions on its choice.
+    given = (now + game.discount * (joint @ by_own_choice(ahead(values)))) * jnp.exp(-own)
     return (given[..., :firms] - given[..., firms:]).reshape(p.shape)
 
 
 def _play(game: DynamicGame, p: Array) -> tuple[Array, Array]:
+    """The log-probabilities of each firm's two choices, and the probability of each profile."""
     p = p.reshape(-1, *game._profiles.shape)
     own = log_probability(jnp.concatenate([p, -p], -1), game.shocks)
     own = jnp.maximum(own, _LOWEST_LOG_PROBABILITY)
-    return own, jnp.exp(own @ np.hstack([game._profiles, 1 - game._profiles]).T)
+    return own, jnp.exp(own @ _sides(game).T)
+
+
+def _sides(game: DynamicGame) -> np.ndarray:
+    """For each profile, which firms are active and then which are not."""
+    return np.hstack([game._profiles, 1 - game._profiles])
 
 
 def _matrix(game: DynamicGame, joint: Array) -> Array:
@@ -272,6 +276,7 @@ def _matrix(game: DynamicGame, joint: Array) -> Array:
 
 
 def _mean_shock(p: Array, shocks: str) -> Array:
+    """The expected shock of the chosen action, up to a constant."""
     if shocks == "logit":
         return -choice_loglik(p, probability(p, shocks), shocks)
     return jnp.exp(-(p**2) / 2) / math.sqrt(2 * math.pi)

@@ -23,6 +23,7 @@ from seesjax.problems.problem import (
 )
 from seesjax.problems.system import FiniteSystem
 from seesjax.sieves import Basis, Sieve
+from seesjax.solvers.jacobians import value_and_jacobian
 
 
 class CoupledProblem(Problem, abc.ABC):
@@ -44,7 +45,7 @@ class CoupledProblem(Problem, abc.ABC):
 
         # Two passes, so that the many directions in β carry no derivatives of the payoffs.
         border, (totals, first) = jax.jacfwd(gradients, has_aux=True)(theta)
-        block = jax.jacfwd(jax.grad(lambda flat: criterion(flat, theta)[0]))(beta[0])
+        _, block = value_and_jacobian(jax.grad(lambda flat: criterion(flat, theta)[0]), beta[0])
         return Derivatives(
             totals[0],
             *totals[1],

@@ -73,7 +73,7 @@ def run(replications: int = 500, seed: int = 0) -> Iterator[Table | str]:
 
 
 def _study(model: Any, truth: dict[str, float], n: int, count: int, seed: int) -> pd.DataFrame:
-    estimators = {"SEES": sj.SEES(), "NPL": sj.NPL(max_steps=100)}
+    estimators = {"SEES": sj.SEES(), "NPL": sj.NPL(max_steps=300)}
     study = sj.monte_carlo(model, truth, n=n, estimators=estimators, replications=count, seed=seed)
     table = pd.DataFrame(study.summary())[_COLUMNS]
     # Published NPL figures count the last iterate of a run that did not converge.

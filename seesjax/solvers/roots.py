@@ -6,11 +6,11 @@ Unknowns have shape (blocks, size), and each block's equations read that block a
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from seesjax.solvers import linalg
+from seesjax.solvers.jacobians import value_and_jacobian
 from seesjax.solvers.newton import Probe, newton
 from seesjax.solvers.staging import stage
 
@@ -36,11 +36,8 @@ class Roots(NamedTuple):
 
 def linearise(function: Function, x: Array) -> tuple[Array, linalg.Factor]:
     """The function's value, and the factor of each block's Jacobian."""
-
-    def shifted(shift: Array) -> tuple[Array, Array]:
-        return (function(x + shift[None]),) * 2
-
-    jacobian, value = jax.jacfwd(shifted, has_aux=True)(jnp.zeros(x.shape[1]))
+    still = jnp.zeros(x.shape[1])
+    value, jacobian = value_and_jacobian(lambda shift: function(x + shift[None]), still)
     return value, linalg.lu(jacobian)
 
 
