@@ -1,6 +1,7 @@
 """What the tests run in other processes. Each begins before JAX has chosen its devices."""
 
 import asyncio
+import gc
 import os
 
 import distributed
@@ -17,6 +18,8 @@ CHUNK_SIZES = (1, 7, 1000)
 
 def cached_study(cache, **changes):
     use_cache(cache)
+    # Collecting garbage would copy most of the forked memory, in each of twenty processes.
+    gc.freeze()
     run_study(**changes)
 
 
@@ -31,12 +34,12 @@ def on_two_devices(folder):
 
     runner.Runner._call = watched
     for size in CHUNK_SIZES:
-        run_study(replications=1000, chunk_size=size).save(folder / f"{size}.sees")
+        run_study(chunk_size=size).save(folder / f"{size}.sees")
     assert len(devices) == 2, devices
 
 
 def invite_the_hang():
-    """It takes a pool of two threads, whatever this machine has, and no fast code."""
+    """The hang was seen with a pool of two threads. Unoptimised code compiles sooner."""
     os.environ["PJRT_NPROC"] = "2"
     jax.config.update("jax_disable_most_optimizations", True)
 

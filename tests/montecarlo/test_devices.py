@@ -2,6 +2,7 @@ import functools
 import re
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -13,6 +14,7 @@ from seesjax.montecarlo.footprint import Footprint
 from seesjax.montecarlo.plan import Plan
 from seesjax.montecarlo.replication import Hardware, run_batches
 from seesjax.montecarlo.sampling import Population
+from seesjax.solvers import linalg
 from tests.montecarlo import children
 from tests.montecarlo.markets import ROWS, TRUTH, Ring, Spillover, assert_same_estimates, run_study
 
@@ -61,7 +63,7 @@ def external_calls(program, platform):
 def test_two_devices_agree_with_one(unbroken, spawn, tmp_path):
     finish(spawn(children.on_two_devices, tmp_path))
     for size in children.CHUNK_SIZES:
-        assert_same_estimates(sj.load(tmp_path / f"{size}.sees"), run_study(replications=1000))
+        assert_same_estimates(sj.load(tmp_path / f"{size}.sees"), unbroken)
 
 
 def test_a_single_lane_agrees_with_a_wide_batch(unbroken, monkeypatch):
@@ -100,7 +102,7 @@ def test_factorisations_are_batched_for_cuda_and_never_for_lapack(name):
     assert max(rank for _, rank in external_calls(ring_program(name), "cuda")) > 2
 
 
-@pytest.mark.parametrize(("states", "n", "width"), [(109, 1000, 4), (7, 200, 2000)])
+@pytest.mark.parametrize(("states", "n", "width"), [(109, 1000, 4), (7, 100, 2000)])
 def test_estimators_together_do_not_hang_in_wide_batches(states, n, width, spawn, tmp_path):
     """Batched factorisations of 4 × (109 × 109), or of 2,000 × (7 × 7), can hang XLA."""
     finish(spawn(children.in_wide_batches, tmp_path / "study.sees", states, n, width))
@@ -128,3 +130,13 @@ def test_the_footprint_is_near_what_xla_allocates():
     assert footprint.width(memory=None) == 1
     assert 2**27 < footprint.width(memory=2**30) * footprint.peak_bytes <= 2**28
     assert footprint.width(memory=2**10) == 1
+
+
+def test_a_models_own_factorisations_are_kept_out_of_cpu_batches():
+    def footprint(factorise, *shape):
+        return Footprint.of(jax.make_jaxpr(factorise)(np.ones(shape)).jaxpr)
+
+    own, in_blocks = (footprint(jnp.linalg.cholesky, *shape) for shape in [(12, 12), (4, 12, 12)])
+    assert (own.width(memory=None), own.factorises_in_batches) == (1, False)
+    assert in_blocks.factorises_in_batches
+    assert footprint(linalg.cholesky, 4, 12, 12).width(memory=None) > 1

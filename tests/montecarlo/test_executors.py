@@ -119,27 +119,28 @@ from tests.montecarlo.markets import Spillover, run_study
 if __name__ == "__main__":
     # As in a notebook, the workers cannot import this class.
     class Notebook(Spillover):
-        weight: object
+        poison: object
         name: str = eqx.field(static=True)
 
-        def __init__(self, weight):
-            self.weight, self.name, self.poison = weight, "notebook", -1.0
+        def __init__(self, poison):
+            self.poison, self.name = poison, "notebook"
 
         def psi(self, p, theta, row):
-            return self.weight * super().psi(p, theta, row)
+            assert self.name == "notebook"
+            return super().psi(p, theta, row)
 
     spawn = multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(1, mp_context=spawn) as executor:
-        model = Notebook(jnp.ones(()))
+        model = Notebook(-jnp.ones(()))
         run_study(model, executor=executor).save(sys.argv[1])
 """
 
 
-def test_a_scripts_own_model_runs_in_a_process_pool(unbroken, tmp_path):
+def test_a_scripts_own_model_runs_in_a_process_pool(unbroken, compilation_cache, tmp_path):
     script = tmp_path / "script.py"
     script.write_text(SCRIPT)
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
-    environment["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+    environment["JAX_COMPILATION_CACHE_DIR"] = str(compilation_cache)
     command = [sys.executable, script, tmp_path / "study.sees"]
     subprocess.run(command, env=environment, check=True, timeout=240)
     assert_same_estimates(sj.load(tmp_path / "study.sees"), unbroken)
