@@ -48,7 +48,8 @@ def differences(stored: Any, given: Any, path: str = "") -> Iterator[str]:
             old, new = stored.get(key), given.get(key)
             if key == _DERIVED:
                 # An upgrade may add or drop what a library works out for itself.
-                for name in sorted((old or {}).keys() & (new or {}).keys()):
+                old, new = old or {}, new or {}
+                for name in sorted(old.keys() & new.keys()):
                     yield from differences(old[name], new[name], f"{path}.{name}")
             elif key not in stored or key not in given or old != new:
                 old, new = stored.get(key, "not set"), given.get(key, "not set")
@@ -180,10 +181,10 @@ class _Describer:
         reads.pop("__class__", None)  # Only there for super().
         module = function.__globals__.get("__name__", "")
         if self._is_library(module):
-            name = {"function": f"{_package(module)}.{function.__code__.co_name}"}
+            named = {"function": f"{_package(module)}.{function.__code__.co_name}"}
             if hasattr(function, "__wrapped__"):
-                return name | {"wraps": self.describe(function.__wrapped__)}
-            return name | self.describe(reads)
+                return named | {"wraps": self.describe(function.__wrapped__)}
+            return named | self.describe(reads)
         instructions = list(_all_instructions(function.__code__))
         for each in instructions:
             if each.opname == "LOAD_GLOBAL" and each.argval in function.__globals__:

@@ -76,7 +76,7 @@ def run_batches(experiment: Experiment, span: Array, hardware: Hardware) -> Batc
     leaves, structure = jax.tree.flatten(arrays)
 
     def from_leaves(number: Array, *leaves: Array) -> dict[str, Array]:
-        return replicate(eqx.combine(structure.unflatten(leaves), static), number)
+        return replicate(eqx.combine(jax.tree.unflatten(structure, leaves), static), number)
 
     # Traced once: the same program is first measured, then batched.
     program, shapes = jax.make_jaxpr(from_leaves, return_shape=True)(jnp.uint32(0), *leaves)
@@ -117,4 +117,4 @@ def run_batches(experiment: Experiment, span: Array, hardware: Hardware) -> Batc
             out_specs=PartitionSpec(None, *hardware.mesh.axis_names),
             check_vma=False,
         )(span, leaves)
-    return Batches(jax.tree.structure(shapes).unflatten(buffers), lanes, footprint)
+    return Batches(jax.tree.unflatten(jax.tree.structure(shapes), buffers), lanes, footprint)

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import seesjax as sj
 from seesjax.montecarlo import replication, runner
 from seesjax.montecarlo.footprint import Footprint
-from tests.montecarlo.markets import Ring, Spillover, run_study, use_cache
+from tests.montecarlo.markets import Ring, Spillover, run_study
 
 CHUNK_SIZES = (1, 7, 1000)
 
 
 def cached_study(cache, **changes):
-    use_cache(cache)
+    sj.enable_cache(cache)
     # Collecting garbage would copy most of the forked memory, in each of twenty processes.
     gc.freeze()
     run_study(**changes)
@@ -65,7 +65,7 @@ def with_own_factorisations(path):
 
 
 def dask_worker(cache, scheduler, folder):
-    use_cache(cache)
+    sj.enable_cache(cache)
     replication.traces, traced = [], replication.replicate
     replication.replicate = lambda *args: replication.traces.append(1) or traced(*args)
 

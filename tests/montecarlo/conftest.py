@@ -3,29 +3,21 @@ import multiprocessing
 import jax
 import pandas as pd
 import pytest
-from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 import seesjax as sj
-from tests.montecarlo.markets import run_study, use_cache
+from tests.montecarlo.markets import run_study
 
 
 @pytest.fixture(scope="session")
-def compilation_cache(tmp_path_factory):
+def compilation_cache(shared_compilations):
     """Spares each new process the compiling."""
-    return tmp_path_factory.mktemp("compiled")
+    return jax.config.jax_compilation_cache_dir
 
 
 @pytest.fixture(scope="session")
-def unbroken(compilation_cache):
+def unbroken():
     """The study that every other way of running must reproduce. It also fills the cache."""
-    usual = jax.config.jax_compilation_cache_dir
-    use_cache(compilation_cache)
-    reset_cache()
-    try:
-        return run_study()
-    finally:
-        jax.config.update("jax_compilation_cache_dir", usual)
-        reset_cache()
+    return run_study()
 
 
 @pytest.fixture(scope="session")

@@ -77,10 +77,6 @@ def run_study(model=None, params=TRUTH, **changes):
     return sj.monte_carlo(model or Spillover(), params, **(settings | changes))
 
 
-def use_cache(folder):
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-
-
 def assert_same_estimates(study, other):
     pd.testing.assert_frame_equal(study.estimates, other.estimates, rtol=0, atol=1e-8)
 
