@@ -42,7 +42,7 @@ def on_the_entry_game():
     game = sj.models.EntryGame(
         {"walmart": "dbenton + southern", "kmart": "midwest"}, "pop + spc + urban"
     )
-    samples = {f"simulated {seed}": sj.datasets.simulated_counties(seed=seed) for seed in (3, 4, 5)}
+    samples = {f"simulated {k}": sj.datasets.simulated_counties(seed=k) for k in range(1, 6)}
     if folder := os.environ.get("SEESJAX_DATA"):
         samples["Jia"] = sj.datasets.read_jia(Path(folder) / "jia2008" / "XMat.out")
     rows = {}
