@@ -72,7 +72,7 @@ _MESSAGES = {
         "Try the model's draw functions on this replication."
     ),
     Status.OMEGA_TOO_LARGE: (
-        "ω is so large that rounding swamps the joint algorithm's standard errors. "
-        "Try a smaller ω, or the nested algorithm."
+        "at this ω the joint algorithm follows the sieve's error, or rounding, and not the data. "
+        "Try a smaller ω, a larger sieve, or the nested algorithm."
     ),
 }

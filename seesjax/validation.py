@@ -97,6 +97,7 @@ def _rehearse(model: Model, data: Data, estimator: Estimator) -> None:
     theta = Theta(jnp.zeros(len(model.names)), model.names)
     row = jax.tree.map(lambda column: column[0], data)
     p: Any
+    where: tuple[Any, ...]
     if isinstance(model, ContinuousModel):
         state = call(model, "state", row)
         guess = jnp.asarray(call(model, "guess", theta, state), dtype=float)

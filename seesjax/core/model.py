@@ -34,13 +34,23 @@ Function = Callable[[Array], Array]
 
 
 class Model(eqx.Module):
-    """What every kind of model shares: parameters, columns and start values."""
+    """What every kind of model shares: parameters, columns and start values.
 
-    parameters: eqx.AbstractVar[tuple[Parameter, ...]]
-    covariates: eqx.AbstractVar[tuple[str, ...]]
-    """The columns that the likelihood conditions on."""
-    outcomes: eqx.AbstractVar[tuple[str, ...]]
-    """The columns that the model explains."""
+    The likelihood conditions on the columns in `covariates`, and explains those in `outcomes`.
+    """
+
+    if TYPE_CHECKING:
+        # Read-only, so that a subclass may use a constant, a field or a property.
+        @property
+        def parameters(self) -> tuple[Parameter, ...]: ...
+        @property
+        def covariates(self) -> tuple[str, ...]: ...
+        @property
+        def outcomes(self) -> tuple[str, ...]: ...
+    else:
+        parameters: eqx.AbstractVar[tuple[Parameter, ...]]
+        covariates: eqx.AbstractVar[tuple[str, ...]]
+        outcomes: eqx.AbstractVar[tuple[str, ...]]
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -5,11 +5,14 @@ import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
+import numpy as np
 from jax import Array
 
+from seesjax.arguments import require_count
 from seesjax.core.model import Data, Model, defines, missing
 from seesjax.core.solution import Fitted, Path
 from seesjax.solvers.box import Box
+from seesjax.status import Status
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,6 +23,7 @@ class Optimum:
     Hessian. For a true likelihood that is all. A pseudo-likelihood holds p still, so it adds
     either `jacobian` (minus the derivative of its score as p follows θ) with the `full_scores`
     of the true likelihood, or `corrected_scores` that carry the noise of a first stage.
+    `if_flat` is the status if the likelihood proves flatter than the information says.
     """
 
     theta: Array
@@ -37,6 +41,7 @@ class Optimum:
     penalty: Array | None = None
     path: Path | None = None
     multipliers: Array | None = None
+    if_flat: Status = Status.UNIDENTIFIED
 
 
 class Estimator(eqx.Module):
@@ -67,3 +72,9 @@ def best_response_form(model: Model, estimator: Estimator) -> Model:
     if not defines(form, "psi"):
         raise missing(model, "psi", estimator.label)
     return form
+
+
+def step_limit(max_steps: int) -> np.ndarray:
+    """The checked limit, as data, so that a new one compiles nothing."""
+    require_count(max_steps, 1, "max_steps")
+    return np.asarray(max_steps, dtype=np.int64)

@@ -2,13 +2,12 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from seesjax.arguments import require_count
 from seesjax.core.model import Data, Model
-from seesjax.estimators.base import Estimator, Optimum
+from seesjax.estimators.base import Estimator, Optimum, step_limit
 from seesjax.problems.exact import reduce
 from seesjax.problems.memory import require_room_for_system
 from seesjax.problems.penalised import Point, follow
@@ -26,11 +25,7 @@ _CONSTRAINT_WEIGHT = 100.0
 
 
 class _Exact(Estimator):
-    max_steps: Any
-
-    def __init__(self, *, max_steps: int = 200) -> None:
-        require_count(max_steps, 1, "max_steps")
-        self.max_steps = np.asarray(max_steps, dtype=np.int64)
+    max_steps: Any = eqx.field(default=200, kw_only=True, converter=step_limit)
 
     @property
     def label(self) -> str:

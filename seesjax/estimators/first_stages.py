@@ -60,11 +60,13 @@ def first_stage(
 
 
 def _resolve(choice: Choice, model: Model, data: Data) -> str | Sieve:
+    unordered = isinstance(model, FiniteModel) and model.sieve_inputs() is None
     if choice is None:
-        choice = "frequencies" if defines(model, "frequencies") else "sieve"
+        # Where states have neighbours, smoothing beats the frequencies of thinly visited ones.
+        choice = "frequencies" if unordered and defines(model, "frequencies") else "sieve"
     if choice != "sieve":
         return choice
-    if isinstance(model, FiniteModel) and not defines(model, "sieve_inputs"):
+    if unordered:
         return model.sieve()
     # Here the data alone fit the sieve, so it is small, and grows at the usual rate.
     rows, (_, dimensions, _) = len(jax.tree.leaves(data)[0]), extent(model, data)
@@ -87,15 +89,15 @@ def _sieve(
 ) -> FirstStage:
     """Sieve maximum likelihood, over θ too where the sieve's inputs depend on it.
 
-    The equilibrium condition keeps the weight of a single row. That vanishes in the limit, and
-    settles what the likelihood leaves open, such as the scale of an index.
+    The equilibrium condition keeps the weight of a single row, or of one in each finite state.
+    That vanishes in the limit, and settles what the likelihood leaves open, such as the scale of
+    an index, or p in states that the data lack.
     """
     problem = problem_of(model, data, weights, start, sieve, Observed())
     point = Point(problem.start(start), start)
     loglik_bend, penalty_bend = problem.curvatures(*point)
-    criterion = Weights(
-        1.0, loglik_bend / penalty_bend / jnp.sum(weights), loglik_bend / point.beta.size
-    )
+    share = (extent(model, data)[0] if isinstance(model, FiniteModel) else 1) / jnp.sum(weights)
+    criterion = Weights(1.0, share * loglik_bend / penalty_bend, loglik_bend / point.beta.size)
     outcome = maximise_penalised(problem, point, box, criterion, 1e-10, 500)
     (beta, theta), profile = outcome.probe.point, outcome.probe.details
     block = problem.derivatives(beta, theta, criterion).beta_beta

@@ -31,7 +31,7 @@ def iterate_k_times(
         reweighted = system_of(system.model, system.data, weights)
 
         def iterate(state: tuple[Array, Array, Array], _: None) -> tuple[tuple, Outcome]:
-            p, _, theta = state
+            p, theta = state[0], state[2]
             outcome = maximise_pseudo(system, *lax.stop_gradient((p, theta)), box)
             theta = box.clip(outcome.point)
             # A Newton step of length zero, whose derivative is that of the maximum.
@@ -63,7 +63,7 @@ def iterate_k_times(
 
 
 class _State(NamedTuple):
-    count: Array
+    number: Array
     p: Array
     outcome: Outcome
     path: Path
@@ -77,17 +77,17 @@ def iterate_to_convergence(
     system: System, p: Array, start: Array, box: Box, max_steps: int, damping: ArrayLike
 ) -> Optimum:
     """The NPL fixed point, or a status that says how the iteration failed."""
-    maximise, blank = stage(lambda point: maximise_pseudo(system, *point, box), (p, start))
+    maximise, blank = stage(lambda at: maximise_pseudo(system, at[0], at[1], box), (p, start))
 
     def iterate(state: _State) -> _State:
-        count = state.count
+        count = state.number
         outcome = maximise((state.p, jnp.where(count == 0, start, state.outcome.point)))
         theta = box.clip(outcome.point)
         p = _update(system, state.p, theta, damping)
         change, back = (
             jnp.max(jnp.abs(p - q) / (1 + jnp.abs(p))) for q in (state.p, state.landmark)
         )
-        changes = state.changes.at[count].set(change)
+        changes = state.changes.at[count].set(jnp.max(jnp.abs(p - state.p)))
 
         # Were the changes shrinking, the last quarter's largest would be below the one before.
         quarter = jnp.arange(max_steps) * 4 // max_steps
@@ -125,7 +125,7 @@ def iterate_to_convergence(
         state.status,
         -last.merit,
         last.distance,
-        state.count,
+        state.number,
         last.details,
         _pseudo_terms(system, p, theta),
         system.fitted(p, theta),

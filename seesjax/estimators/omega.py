@@ -21,6 +21,9 @@ from seesjax.status import Status
 
 # In units of the ω at which ℓ and ρ bend equally: low, so that the data choose the equilibrium.
 _WARM_UP = 10.0
+# Where every row has its own unknowns, a low ω lets each row explain its own outcome, and θ
+# runs to where each can choose among equilibria. There the path starts here, with no warm-up.
+_FIRST_RUNG_BY_ROW = 1e5
 # At so low an ω, thinly covered coefficients would chase noise and slow the search.
 _SMOOTHING = 30.0
 _MOST_FAILED_RUNGS = 3
@@ -130,6 +133,8 @@ def climb(
     fails is solved again jointly, and so are the later ones.
     """
     single = (rule.factor == 1) | (rule.rungs == 1)
+    by_row = len(start.beta) > 1
+    first_rung, first_number = (_FIRST_RUNG_BY_ROW, 0) if by_row else (first_rung, -1)
 
     def may_fall_back(number: Array, fell_back: Array) -> Array:
         return fall_back & ~single & ~fell_back & (number >= 0)
@@ -151,15 +156,17 @@ def climb(
         )
         rung = solve(point, Weights(1.0, omega, roughness), purpose)
         fits = (rung.penalty == 0) | (balance * rung.penalty < _LARGEST_MISFIT * rows)
-        return rung, omega, fits
+        # At an ω of the user's choosing, a loose fit to the equilibrium is what was asked for.
+        chosen = single & ~jnp.isnan(rule.start) & jnp.isfinite(balance)
+        return rung, omega, fits | (chosen & (omega * rung.penalty < rows))
 
     rows = jnp.sum(problem.weights)
     zero, no = jnp.int64(0), jnp.array(False)
-    take_rung, (blank, _, _) = stage(take_rung, (start, zero, jnp.float64(0), no))
+    staged_rung, (blank, _, _) = stage(take_rung, (start, zero, jnp.float64(0), no))
 
     def iterate(state: _State) -> _State:
         number, fell_back = state.number, state.fell_back
-        rung, omega, fits = take_rung((state.rung.point, number, state.omega, fell_back))
+        rung, omega, fits = staged_rung((state.rung.point, number, state.omega, fell_back))
         solved = rung.status == Status.CONVERGED
         agrees = (number > 0) & (state.rung.status == Status.CONVERGED)
         settled = solved & (single | (agrees & intervals_overlap(state.rung, rung, rule)))
@@ -167,9 +174,7 @@ def climb(
         over = settled | single | (number + 1 >= rule.rungs) | (failures >= _MOST_FAILED_RUNGS)
 
         status = jnp.where(solved & ~settled, Status.OMEGA_UNSETTLED, rung.status)
-        # At an ω of the user's choosing, a loose fit to the equilibrium is what was asked for.
-        excused = single & (omega * rung.penalty < rows) & ~jnp.isnan(rule.start)
-        status = jnp.where(fits | excused, status, Status.NO_EQUILIBRIUM)
+        status = jnp.where(fits, status, Status.NO_EQUILIBRIUM)
         status = jnp.where(over & (number >= 0), status, RUNNING)
         status = jnp.where(rung.status == Status.NOT_FINITE, rung.status, status)
         row = _row(rung, omega, jnp.array(True), fell_back if fall_back else None)
@@ -184,7 +189,9 @@ def climb(
     empty = _row(blank, jnp.float64(0), no, no if fall_back else None)
     empty = jax.tree.map(lambda x: jnp.zeros((*x.shape, rule.rungs), x.dtype), empty)
     rung = blank._replace(point=start)
-    state = _State(jnp.int64(-1), jnp.float64(0), rung, empty, zero, no, jnp.int64(RUNNING))
+    state = _State(
+        jnp.int64(first_number), jnp.float64(0), rung, empty, zero, no, jnp.int64(RUNNING)
+    )
     state = lax.while_loop(lambda state: state.status == RUNNING, iterate, state)
     path = jax.tree.map(jnp.transpose, state.path)
     return state.rung._replace(status=state.status, steps=path.steps.sum()), state.omega, path

@@ -24,7 +24,7 @@ class TwoStep(Estimator):
 
     Args:
         first_stage: "sieve" or a sieve, "frequencies", or "kernel". By default, frequencies if
-            the model has them, and otherwise a small sieve.
+            the model has them and its states have no coordinates, and otherwise a small sieve.
         second_stage: "likelihood" maximises the pseudo-likelihood. "median" and "mean" summarise
             the θ that each row implies, for a model that defines `invert`.
     """

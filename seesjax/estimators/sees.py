@@ -6,13 +6,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from seesjax.arguments import require_choice, require_count
+from seesjax.arguments import require_choice
 from seesjax.core.model import Data, Model
 from seesjax.estimators import algorithms
-from seesjax.estimators.base import Estimator, Optimum, best_response_form
+from seesjax.estimators.base import Estimator, Optimum, best_response_form, step_limit
 from seesjax.estimators.omega import OmegaPath, Purpose, Rung, climb
 from seesjax.estimators.training import problem_and_start
 from seesjax.problems.building import check_pairing
@@ -20,6 +19,7 @@ from seesjax.problems.penalised import Point
 from seesjax.problems.problem import Problem, Weights
 from seesjax.sieves import PenaltyPoints, Sieve
 from seesjax.solvers.box import Box
+from seesjax.status import Status
 
 _ALGORITHMS = {
     "nested": algorithms.nested,
@@ -58,10 +58,9 @@ class SEES(Estimator):
         max_steps: int = 200,
     ) -> None:
         require_choice(algorithm, _ALGORITHMS, "algorithm")
-        require_count(max_steps, 1, "max_steps")
         _require_parts(sieve, points)
         self.algorithm, self.sieve, self.points = algorithm, sieve, points
-        self.max_steps = np.asarray(max_steps, dtype=np.int64)
+        self.max_steps = step_limit(max_steps)
         if isinstance(omega, OmegaPath):
             self.omega = omega
         else:
@@ -84,13 +83,21 @@ class SEES(Estimator):
         problem, point = problem_and_start(
             model, data, weights, start, box, self.sieve, self.points
         )
+        by_row, exact = len(point.beta) > 1, problem.roughness_matrix is None
+        if self.algorithm == "joint" and by_row:
+            # At the high ω that these rows need, a joint search from afar would creep.
+            approach = functools.partial(algorithms.nested, problem, box, self.max_steps)
+            point = climb(problem, approach, point, OmegaPath.single(None), 0.0)[0].point
         solve = functools.partial(_ALGORITHMS[self.algorithm], problem, box, self.max_steps)
         # Where equilibria merge, β̂(θ) has a kink that stops the nested search. The joint one
         # passes it, and on the exact table has the same limit and cannot drift.
-        fall_back = self.algorithm == "nested" and problem.roughness_matrix is None
+        fall_back = self.algorithm == "nested" and exact and not by_row
         first_rung = _FIRST_RUNG[self.algorithm]
         rung, omega, path = climb(problem, solve, point, self.omega, first_rung, fall_back)
-        return _optimum(problem, rung, box, omega=omega, path=path)
+        # The joint information holds the penalty's curvature, which grows as the estimate drifts.
+        drifts = self.algorithm == "joint" and not exact
+        if_flat = Status.OMEGA_TOO_LARGE if drifts else Status.UNIDENTIFIED
+        return _optimum(problem, rung, box, omega=omega, path=path, if_flat=if_flat)
 
 
 class AMLE(Estimator):
@@ -107,10 +114,9 @@ class AMLE(Estimator):
         points: PenaltyPoints | None = None,
         max_steps: int = 200,
     ) -> None:
-        require_count(max_steps, 1, "max_steps")
         _require_parts(sieve, points)
         self.sieve, self.points = sieve, points
-        self.max_steps = np.asarray(max_steps, dtype=np.int64)
+        self.max_steps = step_limit(max_steps)
 
     @property
     def label(self) -> str:

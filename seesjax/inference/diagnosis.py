@@ -33,18 +33,21 @@ def diagnose(optimum: Optimum, scores: Array, weights: Array, free: Array) -> Ar
     singular = jnp.abs(lowest) < _SINGULAR
     weak = spread[0] < _WEAK_SCORES
 
-    moves = jnp.array([-1.0, 0.0, 1.0])[:, None] * (root @ directions[:, 0])[None]
-    levels = jax.vmap(optimum.row_logliks)(moves) @ weights
-    falls = jnp.nan_to_num(levels[1] - levels[::2], nan=jnp.inf)
-    regular = (falls.min() > _FLAT) & (falls.max() < _STEEP)
-    one_sided = (jnp.abs(falls).min() < _FLAT) & (falls.max() > _STEEP)
+    # With several weak directions, the one that runs off is the estimate's own part in them.
+    faint = directions * (spread < _WEAK_SCORES)[None]
+    outward = faint @ faint.T @ root.T @ jnp.where(free, optimum.information @ optimum.theta, 0.0)
+    moves = jnp.stack([directions[:, 0], -directions[:, 0], outward, -outward, 0 * outward])
+    levels = jax.vmap(optimum.row_logliks)(moves @ root.T) @ weights
+    falls = jnp.nan_to_num(levels[-1] - levels[:-1], nan=jnp.inf).reshape(2, 2)
+    regular = (falls[0].min() > _FLAT) & (falls[0].max() < _STEEP)
+    one_sided = jnp.any((jnp.abs(falls).min(axis=1) < _FLAT) & (falls.max(axis=1) > _STEEP))
     all_weak = jnp.sum(spread < _WEAK_SCORES) == jnp.sum(free)
-    runs_off = one_sided | (all_weak & (jnp.abs(levels[1]) < 1e-3))
+    runs_off = one_sided | (all_weak & (jnp.abs(levels[-1]) < 1e-3))
 
     status = optimum.status
     saddle = (status == Status.CONVERGED) & (lowest < 0)
     verdict = jnp.where(saddle, Status.NOT_A_MAXIMUM, status)
     degenerate = singular | (weak & ~regular)
-    named = jnp.where(runs_off, Status.SEPARATION, Status.UNIDENTIFIED)
+    flat = jnp.where(singular, Status.UNIDENTIFIED, optimum.if_flat)
     explained = jnp.any(status == np.array(_EXPLAINED))
-    return jnp.where(degenerate & ~explained, named, verdict)
+    return jnp.where(degenerate & ~explained, jnp.where(runs_off, Status.SEPARATION, flat), verdict)

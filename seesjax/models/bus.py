@@ -46,6 +46,9 @@ class BusEngine(DynamicChoice):
         # The table is exact, but its cost is cubic in the states.
         return Table() if self.n_states <= 300 else BSpline(50)
 
+    def sieve_inputs(self) -> Array:
+        return jnp.arange(self.n_states)[:, None]
+
     def start(self, data: Data, weights: Array) -> Array:
         """The estimate if mileage cost nothing, where a flat value function is exact."""
         kept, replaced = weights @ data["chosen"] + 0.5

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -76,8 +77,8 @@ class DynamicGame(FiniteModel):
             default it is the one that damped best responses reach. A fit ignores this.
     """
 
-    active: tuple[str, ...] = eqx.field(static=True, converter=_as_columns)
-    lagged: tuple[str, ...] = eqx.field(static=True, converter=_as_columns)
+    active: Sequence[str] = eqx.field(static=True, converter=_as_columns)
+    lagged: Sequence[str] = eqx.field(static=True, converter=_as_columns)
     size: str | None = eqx.field(static=True, default=None)
     size_transition: Any = eqx.field(converter=_as_transition, default=None)
     discount: Any = eqx.field(converter=markov.as_discount, default=0.95)
@@ -110,11 +111,11 @@ class DynamicGame(FiniteModel):
 
     @property
     def covariates(self) -> tuple[str, ...]:
-        return self.lagged if self.size is None else (self.size, *self.lagged)
+        return tuple(self.lagged) if self.size is None else (self.size, *self.lagged)
 
     @property
     def outcomes(self) -> tuple[str, ...]:
-        return self.active
+        return tuple(self.active)
 
     @property
     def n_states(self) -> int:
@@ -159,8 +160,9 @@ class DynamicGame(FiniteModel):
         lagged = self._profiles[None]
 
         def pooled(x: Array, axes: tuple[int, ...]) -> Array:
-            totals = (jnp.sum(x * side, axes, keepdims=True) for side in (lagged, 1 - lagged))
-            return jnp.where(lagged == 1, *totals)
+            among_active = jnp.sum(x * lagged, axes, keepdims=True)
+            among_inactive = jnp.sum(x * (1 - lagged), axes, keepdims=True)
+            return jnp.where(lagged == 1, among_active, among_inactive)
 
         prior: Array | float = 0.5
         for axes in (0, 1), (1,):
@@ -231,7 +233,8 @@ class DynamicGame(FiniteModel):
 
         by_state = jax.vmap(jax.vmap(payoff, (None, None, 0)), (None, 0, None))
         sizes = jnp.arange(1, len(self._size_matrix) + 1)
-        return jax.vmap(by_state, (0, None, None))(sizes, self._profiles, self._profiles)
+        profiles = jnp.asarray(self._profiles)
+        return jax.vmap(by_state, (0, None, None))(sizes, profiles, profiles)
 
 
 def _best_response(game: DynamicGame, p: Array, payoffs: Array) -> Array:

@@ -47,8 +47,9 @@ class CoupledProblem(Problem, abc.ABC):
         border, (totals, first) = jax.jacfwd(gradients, has_aux=True)(theta)
         _, block = value_and_jacobian(jax.grad(lambda flat: criterion(flat, theta)[0]), beta[0])
         return Derivatives(
-            totals[0],
-            *totals[1],
+            criterion=totals[0],
+            loglik=totals[1][0],
+            penalty=totals[1][1],
             loglik_beta=jax.grad(self.loglik)(beta, theta),
             beta=first[0][None],
             theta=first[1],

@@ -104,7 +104,8 @@ class SeparableProblem(Problem):
         p = self._p(observed, values[0], theta)
         residual = observed.at(self._model.residual, p, theta)
         inputs = self._raw_inputs(observed, theta) if isinstance(self._sieve, Basis) else None
-        return Fitted(*(x.T.reshape(-1, *observed.shape) for x in (p, residual)), inputs)
+        p, residual = (x.T.reshape(-1, *observed.shape) for x in (p, residual))
+        return Fitted(p, residual, inputs)
 
     def _derivatives(self, beta: Array, theta: Array, weights: Weights) -> Derivatives:
         expansions = [self._expand(site, theta, order=2) for site in self._sites]
@@ -141,8 +142,9 @@ class SeparableProblem(Problem):
             pulled = pulled + design.pull(terms)
             gram = gram - design.gram(bend[:size])
         return Derivatives(
-            totals[0],
-            *totals[1],
+            criterion=totals[0],
+            loglik=totals[1][0],
+            penalty=totals[1][1],
             loglik_beta=pulled[..., 0],
             beta=pulled[..., 1],
             theta=first[1],
@@ -202,7 +204,7 @@ class SeparableProblem(Problem):
             for k, drift in enumerate(drifts):
                 terms[k] = terms[k] + jnp.tensordot(move if follow is None else follow, drift, 1)
             total = terms[0]
-            if len(terms) > 1:
+            if inputs is not None and len(terms) > 1:
                 gaps = jnp.unstack(self._inputs(site, theta + move) - inputs)
                 for term, order in zip(terms[1:], design.orders[1:], strict=True):
                     weight = 0.5 if len(set(order)) < len(order) else 1.0

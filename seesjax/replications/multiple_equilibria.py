@@ -53,7 +53,7 @@ def five_firms() -> sj.models.DynamicEntryGame:
 def run(replications: int = 500, seed: int = 0) -> Iterator[Table | str]:
     """SEES and NPL in three equilibria of a duopoly, and, a fifth as often, with five firms."""
     studies = {
-        number: _study(duopoly(number), DUOPOLY_TRUTH, 4000, replications, seed)
+        number: _study(duopoly(number), DUOPOLY_TRUTH, 4000, replications, seed, sj.NPL())
         for number in _DUOPOLY_EQUILIBRIA
     }
     yield Table(
@@ -63,17 +63,19 @@ def run(replications: int = 500, seed: int = 0) -> Iterator[Table | str]:
     )
     fewer = max(replications // 5, 2)
     yield Table(
-        _study(five_firms(), FIVE_FIRMS_TRUTH, 6400, fewer, seed),
+        _study(five_firms(), FIVE_FIRMS_TRUTH, 6400, fewer, seed, sj.NPL(max_steps=100)),
         title=f"Five firms, competition 4: 6,400 markets, {fewer:,} replications",
         notes=[
             "Dearing and Blevins (2023) report a bias in `competition` of -1.377 for NPL, and of "
-            "0.000 for their efficient estimator."
+            "0.000 for their efficient estimator. NPL stops here after 100 iterations."
         ],
     )
 
 
-def _study(model: Any, truth: dict[str, float], n: int, count: int, seed: int) -> pd.DataFrame:
-    estimators = {"SEES": sj.SEES(), "NPL": sj.NPL(max_steps=300)}
+def _study(
+    model: Any, truth: dict[str, float], n: int, count: int, seed: int, npl: sj.NPL
+) -> pd.DataFrame:
+    estimators = {"SEES": sj.SEES(), "NPL": npl}
     study = sj.monte_carlo(model, truth, n=n, estimators=estimators, replications=count, seed=seed)
     table = pd.DataFrame(study.summary())[_COLUMNS]
     # Published NPL figures count the last iterate of a run that did not converge.

@@ -1,6 +1,7 @@
 """Ways to approximate p, and the points at which its equilibrium condition is imposed."""
 
-from seesjax.sieves.base import Basis, Sieve, Table
+from seesjax.sieves.base import Basis as Basis
+from seesjax.sieves.base import Sieve, Table
 from seesjax.sieves.bspline import BSpline
 from seesjax.sieves.neural import Neural
 from seesjax.sieves.points import Grid, Halton, Observed, PenaltyPoints, Quadrature
@@ -8,7 +9,6 @@ from seesjax.sieves.polynomial import Bernstein, Chebyshev, Polynomial
 
 __all__ = [
     "BSpline",
-    "Basis",
     "Bernstein",
     "Chebyshev",
     "Grid",

@@ -35,7 +35,7 @@ def with_barriers(equations: list[core.JaxprEqn]) -> list[core.JaxprEqn]:
                     1 if name == "dot_general" else _CHAIN if widest > 2 * _size(var) else math.inf
                 )
                 if length[var] >= least:
-                    source = var
+                    source: Any = var
                     while producer[source].primitive.name in _MERE_VIEWS:
                         source = producer[source].invars[0]
                     stored.add(source)
@@ -47,7 +47,9 @@ def with_barriers(equations: list[core.JaxprEqn]) -> list[core.JaxprEqn]:
     rewritten = []
     for equation in equations:
         barriers = {var: _barrier(var) for var in equation.outvars if var in stored}
-        outvars = [barriers[var].invars[0] if var in barriers else var for var in equation.outvars]
+        outvars: Any = [
+            barriers[var].invars[0] if var in barriers else var for var in equation.outvars
+        ]
         rewritten += [
             equation.replace(outvars=outvars) if barriers else equation,
             *barriers.values(),
@@ -55,7 +57,7 @@ def with_barriers(equations: list[core.JaxprEqn]) -> list[core.JaxprEqn]:
     return rewritten
 
 
-def _barrier(result: core.Var) -> core.JaxprEqn:
+def _barrier(result: Any) -> core.JaxprEqn:
     """An equation that passes a fresh variable on to `result`."""
     example = jax.ShapeDtypeStruct(result.aval.shape, result.aval.dtype)
     (equation,) = jax.make_jaxpr(lambda x: lax.optimization_barrier(x))(example).eqns

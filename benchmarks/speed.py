@@ -1,0 +1,139 @@
+"""Time seesjax beside its peers and against itself, and check that the answers agree.
+
+    SEESJAX_DATA=folder python benchmarks/speed.py [peers] [markets] [cache] [models] [states]
+
+"First" is a new process with an empty cache, imports included. "Again" is a later call in that
+process, on new data of the same shape. It exits with 1 if a bound is missed.
+"""
+
+import argparse
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+import pandas as pd
+from harness import HERE, econirl_python, measure, write_data
+
+STATSMODELS_LOOP = "peer_study monopoly_statsmodels"
+NUMPY_SEES = "peer_study monopoly_numpy_sees"
+FIXED_POINT = "peer_fit entry_statsmodels jia"
+ECONIRL = "peer_fit bus_econirl bus90"
+# The job, its peer, which timing, and the least ratio that will do.
+RACES = {
+    "Monopoly study, SEES, again": ("study SEES", STATSMODELS_LOOP, "again", 25),
+    "Monopoly study, joint, again": ("study joint", NUMPY_SEES, "again", 3),
+    "Monopoly study, SEES, first": ("study SEES", STATSMODELS_LOOP, "first", 1.5),
+    "Jia fit, SEES, again": ("fit jia SEES", FIXED_POINT, "again", 10),
+    "Jia fit, MLE, again": ("fit jia MLE", FIXED_POINT, "again", 100),
+    "Jia fit, SEES K = 30, again": ("fit jia K30", FIXED_POINT, "again", 1),
+    "Jia fit, SEES, first": ("fit jia SEES", FIXED_POINT, "first", 0.4),
+    "Bus, SEES, again": ("fit bus90 SEES", ECONIRL, "again", 300),
+    "Bus, MLE, again": ("fit bus90 MLE", ECONIRL, "again", 300),
+    "Bus, SEES, first": ("fit bus90 SEES", ECONIRL, "first", 2.5),
+}
+BUS_STATES = (90, 300, 1000, 3000, 10_000)
+# In standard errors. The NumPy peer stops at a lower ω, so it is itself further from the MLE.
+SAME_ANSWER, SAME_AS_NUMPY = 0.02, 0.1
+MB = 2**20
+
+
+def peers(folder, options):
+    """seesjax against other tools on the same job"""
+    jobs = dict.fromkeys(job for race in RACES.values() for job in race[:2])
+    times = measure(folder, jobs, options.runs, {ECONIRL: econirl_python(options.econirl)})
+    for name, (job, rival, when, least) in RACES.items():
+        ours, peer = times[job], times[rival]
+        ratio, gap = getattr(peer, when) / getattr(ours, when), ours.gap(peer)
+        yield {
+            "job": name,
+            "seconds": getattr(ours, when),
+            "peer seconds": getattr(peer, when),
+            "ratio": ratio,
+            "least": least,
+            "MB": ours.peak // MB,
+            "peer MB": peer.peak // MB,
+            "gap": gap,
+            "ok": ratio >= least and gap < (SAME_AS_NUMPY if rival == NUMPY_SEES else SAME_ANSWER),
+        }
+
+
+def markets(folder, options):
+    """The entry game on resampled counties"""
+    for method in ("SEES", "MLE", "MPEC"):
+        jobs = [f"fit jia {method} {rows}" for rows in (2000, 20_000, 200_000)]
+        small, large = measure(folder, jobs[:2], options.runs).values()
+        (huge,) = measure(folder, jobs[2:], 1).values()
+        yield {
+            "estimator": method,
+            "2,000": small.again,
+            "20,000": large.again,
+            "ratio": large.again / small.again,
+            "200,000": huge.again,
+            "MB at 200,000": huge.peak // MB,
+            "ok": large.again <= 12 * small.again and huge.peak < 4e9,
+        }
+
+
+def cache(folder, options):
+    """A new process's first Jia fit, with the persistent cache"""
+    job = "fit jia SEES"
+    without = measure(folder, [job], options.runs)[job].first
+    (folder / "cache").mkdir()
+    filling = measure(folder, [job], 1)[job].first
+    filled = measure(folder, [job], options.runs)[job].first
+    (folder / "cache").rename(folder / "used cache")
+    share = filled / min(without, filling)
+    yield {"none": without, "empty": filling, "filled": filled, "share": share, "ok": share <= 0.5}
+
+
+def models(folder, options):
+    """SEES against the MLE, by model"""
+    names = "monopoly", "jia", "bus90", "clubstores", "five-firms"
+    return (_against_mle(folder, name) for name in names)
+
+
+def states(folder, options):
+    """SEES against the MLE, as the bus's mileage is cut into more states"""
+    return (_against_mle(folder, f"bus{count}") for count in BUS_STATES)
+
+
+def _against_mle(folder, name):
+    sees, exact = measure(folder, [f"fit {name} SEES", f"fit {name} MLE"], 1).values()
+    return {
+        "model": name,
+        "SEES first": sees.first,
+        "MLE first": exact.first,
+        "SEES again": sees.again,
+        "MLE again": exact.again,
+        "SEES MB": sees.peak // MB,
+        "MLE MB": exact.peak // MB,
+        "gap": sees.gap(exact),
+        "ok": sees.gap(exact) < SAME_ANSWER,
+    }
+
+
+def main():
+    sections = {each.__name__: each for each in (peers, markets, cache, models, states)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; all by default")
+    parser.add_argument("--data", type=Path, default=os.environ.get("SEESJAX_DATA"))
+    parser.add_argument("--runs", type=int, default=3, help="fresh processes for each median")
+    parser.add_argument("--econirl", default=HERE / ".venv-econirl", help="its own environment")
+    options = parser.parse_args()
+    if options.data is None or not set(options.sections) <= set(sections):
+        parser.error("Give known sections, and the real data by --data or SEESJAX_DATA.")
+
+    passed = True
+    with tempfile.TemporaryDirectory() as folder:
+        write_data(options.data, Path(folder), BUS_STATES)
+        for name in options.sections or sections:
+            table = pd.DataFrame(sections[name](Path(folder), options))
+            text = table.to_string(index=False, float_format="{:.4g}".format)
+            print(f"\n{sections[name].__doc__}\n{text}", flush=True)
+            passed &= table["ok"].all()
+    return 0 if passed else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
