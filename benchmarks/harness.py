@@ -1,5 +1,6 @@
 """Run jobs in fresh processes, and write the data that they read."""
 
+import compileall
 import dataclasses
 import json
 import os
@@ -76,6 +77,8 @@ def write_data(source, folder, bus_states):
     import seesjax as sj
     from seesjax.replications.multiple_equilibria import FIVE_FIRMS_TRUTH, five_firms
 
+    # The peers were byte-compiled when they were installed. An editable install was not.
+    compileall.compile_dir(Path(sj.__file__).parent, quiet=1)
     stores, sizes = sj.datasets.read_clubstores(source / "clubstores")
     np.save(folder / "sizes.npy", sizes)
     frames = {

@@ -118,6 +118,13 @@ def peer_fit(name, data):
     return getattr(peers, name), resamples(data), None
 
 
+def peak_bytes():
+    if sys.platform == "darwin":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    # On Linux that figure starts from the parent's.
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+
+
 def main(job, *arguments):
     run, samples, answer = globals()[job](*arguments)
     samples = iter(samples)
@@ -130,8 +137,7 @@ def main(job, *arguments):
         times.append(time.perf_counter() - began)
         if len(times) >= FEWEST and sum(times) > SECONDS:
             break
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    peak *= 1 if sys.platform == "darwin" else 1024
+    peak = peak_bytes()
     found = np.asarray(first if answer is None else answer()).tolist()
     print(json.dumps({"again": times, "peak": peak, "answer": found}), flush=True)
 

@@ -64,6 +64,7 @@ def monopoly_numpy_sees(x, y):
     at_data = basis(x)
     gram, moments = at_data.T @ at_data, at_data.T @ y
 
+    @np.errstate(over="ignore")
     def loss(z, omega):
         beta, p = z[:-1], at_nodes @ z[:-1]
         gap = p * np.exp(p) - z[-1] * nodes

@@ -7,8 +7,8 @@ from typing import Any
 
 from jax.extend.core import Jaxpr, Var, jaxprs_in_params
 
-_CPU_CACHE_BYTES = 4 * 2**20
-_WIDEST_ON_CPU = 32
+_CPU_CACHE_BYTES = 2**20
+_NARROWEST_ON_CPU, _WIDEST_ON_CPU = 8, 32
 _WIDEST_ON_ACCELERATOR = 4096
 # Leaves room for the copies and workspaces that the compiler adds.
 _USABLE_MEMORY = 0.25
@@ -43,6 +43,8 @@ class Footprint:
             # On CPU lanes only share the overhead of small operations, and all wait for the
             # slowest. That pays while the batch stays in the cache.
             lanes = min(_CPU_CACHE_BYTES // self.peak_bytes, _WIDEST_ON_CPU)
+            # A narrow batch gains less than it costs to compile.
+            lanes = lanes if lanes >= _NARROWEST_ON_CPU else 1
         return 1 << max(lanes.bit_length() - 1, 0)
 
 

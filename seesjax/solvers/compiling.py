@@ -42,8 +42,8 @@ def compiler_options() -> dict[str, Any]:
     """Settings that shorten compiling on CPU, and leave the code as fast. Elsewhere, none."""
     if jax.default_backend() != "cpu":
         return {}
-    # `staging` has already lifted the invariant work, and this pass is the slowest of all.
-    skipped = ["while-loop-invariant-code-motion"]
+    # These copy a whole loop for each small change, and `staging` has done their main work.
+    skipped = ["while-loop-invariant-code-motion", "simplify-while-loops"]
     options: dict[str, Any] = {"xla_backend_optimization_level": 1}
     if jax.__version_info__ < (0, 11):
         # This XLA removes barriers before it fuses, which is the one time they are needed.

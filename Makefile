@@ -1,0 +1,28 @@
+# Each target makes its own virtual environment, so Python 3.11 or later is all that it needs.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint notebooks benchmark
+
+demo: $(VENV)/.with-plot
+	$(BIN)/seesjax demo
+
+test: $(VENV)/.with-dev
+	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist loadfile
+
+lint: $(VENV)/.with-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+notebooks: $(VENV)/.with-notebooks
+	PATH="$(abspath $(BIN)):$$PATH" jupyter-execute notebooks/*.ipynb
+
+benchmark: $(VENV)/.with-dev
+	$(BIN)/python benchmarks/speed.py
+
+$(VENV)/.with-%: pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
