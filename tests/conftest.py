@@ -4,6 +4,18 @@ from pathlib import Path
 import pytest
 
 import seesjax as sj
+from seesjax.solvers import compiling
+
+
+def pytest_addoption(parser):
+    parser.addoption("--optimised", action="store_true", help="generate code as users get it")
+
+
+def pytest_configure(config):
+    """Skip LLVM's optimiser, a third of the suite's time. Only rounding and speed depend on it."""
+    if not config.getoption("optimised"):
+        usual = compiling.compiler_options
+        compiling.compiler_options = lambda: usual() | {"xla_backend_optimization_level": 0}
 
 
 @pytest.fixture(scope="session")

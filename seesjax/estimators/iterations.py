@@ -20,6 +20,7 @@ from seesjax.solvers.staging import stage
 from seesjax.status import Status
 
 _TOLERANCE = 1e-9
+_LEVEL, _RUNNING_ON = 1e-10, 1e-4
 
 
 def iterate_k_times(
@@ -95,6 +96,12 @@ def iterate_to_convergence(
         shrinking = (later < 0.9 * earlier) | (max_steps < 20)
         unfinished = jnp.where(shrinking, Status.MAX_STEPS, Status.DIVERGED)
         status = jnp.where(count + 1 >= max_steps, unfinished, RUNNING)
+        # Under separation p runs on while the likelihood stands still, until rounding takes over.
+        level = jnp.abs(outcome.probe.merit - state.outcome.probe.merit) < _LEVEL
+        runs_on = (
+            (count > 1) & (change > _RUNNING_ON) & (changes[count] > 0.999 * changes[count - 1])
+        )
+        status = jnp.where(level & runs_on, Status.DIVERGED, status)
         status = jnp.where(back < 1e-4 * change, Status.CYCLE, status)
         status = jnp.where(change < _TOLERANCE * (1 - damping), outcome.status, status)
         blown = jnp.where(count == 0, Status.NOT_FINITE, Status.DIVERGED)

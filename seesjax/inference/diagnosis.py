@@ -33,12 +33,9 @@ def diagnose(optimum: Optimum, scores: Array, weights: Array, free: Array) -> Ar
     singular = jnp.abs(lowest) < _SINGULAR
     weak = spread[0] < _WEAK_SCORES
 
-    # With several weak directions, the one that runs off is the estimate's own part in them.
-    faint = directions * (spread < _WEAK_SCORES)[None]
-    outward = faint @ faint.T @ root.T @ jnp.where(free, optimum.information @ optimum.theta, 0.0)
-    moves = jnp.stack([directions[:, 0], -directions[:, 0], outward, -outward, 0 * outward])
-    levels = jax.vmap(optimum.row_logliks)(moves @ root.T) @ weights
-    falls = jnp.nan_to_num(levels[-1] - levels[:-1], nan=jnp.inf).reshape(2, 2)
+    moves = jnp.stack([root @ directions[:, 0], *_outward(optimum, root, directions, spread)])
+    levels = jax.vmap(optimum.row_logliks)(jnp.vstack([moves, -moves, 0 * moves[0]])) @ weights
+    falls = jnp.nan_to_num(levels[-1] - levels[:-1], nan=jnp.inf).reshape(2, -1).T
     regular = (falls[0].min() > _FLAT) & (falls[0].max() < _STEEP)
     one_sided = jnp.any((jnp.abs(falls).min(axis=1) < _FLAT) & (falls.max(axis=1) > _STEEP))
     all_weak = jnp.sum(spread < _WEAK_SCORES) == jnp.sum(free)
@@ -51,3 +48,17 @@ def diagnose(optimum: Optimum, scores: Array, weights: Array, free: Array) -> Ar
     flat = jnp.where(singular, Status.UNIDENTIFIED, optimum.if_flat)
     explained = jnp.any(status == np.array(_EXPLAINED))
     return jnp.where(degenerate & ~explained, jnp.where(runs_off, Status.SEPARATION, flat), verdict)
+
+
+def _outward(
+    optimum: Optimum, root: Array, directions: Array, spread: Array
+) -> tuple[Array, Array]:
+    """Two guesses at the way to infinity, where several directions are weak.
+
+    One is the estimate's own part in those directions. The other, which rounding cannot spoil,
+    doubles the parameters that they involve.
+    """
+    faint = root @ (directions * (spread < _WEAK_SCORES)[None])
+    pull = jnp.nan_to_num(optimum.information @ optimum.theta)
+    involved = jnp.sum(faint**2, axis=1) > jnp.sum(root**2, axis=1) / 2
+    return faint @ (faint.T @ pull), jnp.where(involved, optimum.theta, 0.0)

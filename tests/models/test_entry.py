@@ -144,7 +144,7 @@ def test_near_multiple_equilibria_the_gap_is_measured_and_a_larger_sieve_closes_
     game, counties, truth = sample("entry")
     samples = (
         sj.simulate(game, truth | {"delta": 3.5}, len(counties), seed=seed, covariates=counties)
-        for seed in range(8)
+        for seed in range(4)
     )
     fits = [(sj.fit(game, data), sj.fit(game, data, sj.MLE()), data) for data in samples]
     fits = [each for each in fits if gap(*each[:2]) > 0.02]

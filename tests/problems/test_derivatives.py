@@ -15,6 +15,7 @@ from seesjax.problems.problem import Weights
 from seesjax.sieves import BSpline, Chebyshev, Grid, Observed, Table
 from seesjax.solvers import implicit, linalg
 from seesjax.solvers.box import Box
+from seesjax.solvers.compiling import compiled
 from tests.cases import Regression, regression_data
 from tests.sieves.test_bases import scipy_splines
 
@@ -83,8 +84,8 @@ def assert_equal_to_autodiff(model, data, sieve, totals):
         loglik, penalty = totals(x[: beta.size].reshape(beta.shape), x[beta.size :])
         return loglik - OMEGA * penalty
 
-    found = jax.jit(lambda *point: problem().derivatives(*point, WEIGHTS))(beta, theta)
-    plain = jax.jit(lambda x: (*jax.value_and_grad(criterion)(x), jax.hessian(criterion)(x)))
+    found = compiled(lambda *point: problem().derivatives(*point, WEIGHTS))(beta, theta)
+    plain = compiled(lambda x: (*jax.value_and_grad(criterion)(x), jax.hessian(criterion)(x)))
     value, gradient, hessian = plain(np.r_[beta.ravel(), theta])
     border = np.reshape(found.beta_theta, (beta.size, -1))
     blocks = jax.scipy.linalg.block_diag(*np.asarray(found.beta_beta))
@@ -156,7 +157,7 @@ class PaperMonopoly:
 
 def test_monopoly_derivatives_equal_the_papers():
     paper, beta = PaperMonopoly(), np.linspace(-0.2, 0.9, 6) ** 2
-    derive = jax.jit(lambda *point: paper.problem(Grid(1000)).derivatives(*point, WEIGHTS))
+    derive = compiled(lambda *point: paper.problem(Grid(1000)).derivatives(*point, WEIGHTS))
     found = derive(beta[None], np.array([1.3]))
     ours = found.loglik_beta[0], found.beta[0], -found.beta_beta[0], -found.beta_theta[0, :, 0]
     for value, expected in zip(ours, paper.derivatives(beta, 1.3), strict=True):
@@ -176,7 +177,7 @@ def outer_derivatives(problem, theta, weights):
 
 def test_the_outer_gradient_equals_the_proposition_and_finite_differences():
     paper, theta, step = PaperMonopoly(), 1.3, 1e-3
-    derive = jax.jit(lambda theta: outer_derivatives(paper.problem(Grid(1000)), theta, WEIGHTS)[1])
+    derive = compiled(lambda theta: outer_derivatives(paper.problem(Grid(1000)), theta, WEIGHTS)[1])
     value, gradient, information = derive(np.array([theta]))
     score, _, hessian, cross = paper.derivatives(paper.inner(theta), theta)
     below, at, above = (paper.loglik(paper.inner(theta + k * step)) for k in (-1, 0, 1))
@@ -197,7 +198,7 @@ def test_the_outer_hessian_equals_jaxopts_second_order_where_the_inputs_move():
 
         return jax.grad(criterion)(beta)
 
-    @jax.jit
+    @compiled
     def both(theta):
         problem = problem_of(model, jax.device_put(data), jnp.ones(30), theta, sieve, Observed())
         (beta, _), ours = outer_derivatives(problem, theta, weights)
