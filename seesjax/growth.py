@@ -5,15 +5,13 @@ import math
 import warnings
 from typing import Any
 
-import numpy as np
-
 from seesjax.arguments import require_between, require_count
-from seesjax.core.model import Model
-from seesjax.errors import ConvergenceWarning
+from seesjax.core.model import Model, SeparableModel
+from seesjax.errors import ConvergenceWarning, ModelError
 from seesjax.estimators.sees import AMLE, SEES
 from seesjax.fitting import fit
 from seesjax.results.result import Result
-from seesjax.sieves import Sieve
+from seesjax.sieves import Sieve, Table
 
 
 def grow_sieve(
@@ -22,14 +20,15 @@ def grow_sieve(
     estimator: SEES | AMLE | None = None,
     *,
     tolerance: float = 0.05,
-    rounds: int = 4,
+    rounds: int = 3,
     **options: Any,
 ) -> Result:
     """Refit with ever larger sieves, and return the first fit that agrees with the one before.
 
-    They agree when no parameter moves by more than `tolerance` standard errors. If that has not
-    happened after `rounds` enlargements, the last fit comes with a warning. Other options go to
-    `fit`.
+    They agree when no parameter moves by more than `tolerance` standard errors, and the distance
+    to the MLE is under twice that. If that has not happened after `rounds` enlargements, a
+    separable model gets the exact table, and any other its last fit with a warning. Other options
+    go to `fit`.
     """
     estimator = SEES() if estimator is None else estimator
     if not isinstance(estimator, SEES | AMLE):
@@ -46,23 +45,32 @@ def grow_sieve(
             return fit(model, data, resized, **options)
 
     sieve = estimator.sieve or model.sieve()
-    result, moved = fit_with(sieve), 0.0
+    result, settled = fit_with(sieve), sieve.grown() is None
     for _ in range(rounds):
         larger = sieve.grown()
-        if larger is None:
+        if settled or larger is None:
             break
         sieve, previous, result = larger, result, fit_with(larger)
-        shift = (result.params - previous.params).abs() / result.std_errors
-        moved = float(np.nanmax([0.0, *shift])) if previous.converged else math.inf
-        if result.converged and moved <= tolerance:
-            break
+        settled = _agree(previous, result, tolerance, estimator.efficient)
+    if not settled and isinstance(model, SeparableModel) and estimator.points is None:
+        sieve, result, settled = Table(), fit_with(Table()), True
+
     if not result.converged:
         message = f"The fit with {sieve.label} did not converge; {result.status}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    elif moved > tolerance:
-        message = (
-            f"The estimate still moved by {moved:.2g} standard errors on reaching {sieve.label}. "
-            "Try more `rounds`, or the exact Table()."
-        )
+    elif not settled:
+        message = f"The estimate had not settled on reaching {sieve.label}. Try more `rounds`."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return result
+
+
+def _agree(smaller: Result, larger: Result, tolerance: float, efficient: bool) -> bool:
+    if not (smaller.converged and larger.converged):
+        return False
+    if ((larger.params - smaller.params).abs() > tolerance * larger.std_errors).any():
+        return False
+    # Two coarse sieves can agree by chance.
+    try:
+        return not efficient or larger.distance_to_mle().abs().max() < 2 * tolerance
+    except ModelError:
+        return True

@@ -93,6 +93,9 @@ class SEES(Estimator):
         # passes it, and on the exact table has the same limit and cannot drift.
         fall_back = self.algorithm == "nested" and exact and not by_row
         first_rung = _FIRST_RUNG[self.algorithm]
+        if self.algorithm != "joint" and not exact:
+            # Each coefficient can chase the noise a little, so more of them need a higher ω.
+            first_rung *= max(1.0, point.beta.size / 100)
         rung, omega, path = climb(problem, solve, point, self.omega, first_rung, fall_back)
         # The joint information holds the penalty's curvature, which grows as the estimate drifts.
         drifts = self.algorithm == "joint" and not exact

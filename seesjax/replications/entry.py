@@ -63,6 +63,7 @@ def run(data: Path | None = None) -> Iterator[Table | str]:
         "The paper's table",
         "The K columns are alternating SEES in the paper's form, at its final ω. That algorithm "
         "tends to a pseudo-likelihood estimate, not to the MLE.",
+        digits=2,
     )
 
 

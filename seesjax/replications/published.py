@@ -9,7 +9,11 @@ from seesjax.results.result import Result
 
 
 def side_by_side(
-    results: Mapping[str, Result], published: Mapping[str, Sequence[float]], title: str, *notes: str
+    results: Mapping[str, Result],
+    published: Mapping[str, Sequence[float]],
+    title: str,
+    *notes: str,
+    digits: int = 4,
 ) -> Table:
     """A column for each result, followed by its published one if there is one."""
     columns = {}
@@ -17,4 +21,6 @@ def side_by_side(
         columns[name, "ours" if result.converged else "FAILED"] = result.params
         if name in published:
             columns[name, "published"] = pd.Series(published[name], result.params.index)
-    return Table(pd.DataFrame(columns), title=title, notes=notes)
+    return Table(
+        pd.DataFrame(columns), title=title, notes=notes, formats={"published": f".{digits}f"}
+    )

@@ -151,9 +151,10 @@ def test_near_multiple_equilibria_the_gap_is_measured_and_a_larger_sieve_closes_
     for result, exact, _ in fits:
         true_gap = (exact.params - result.params) / exact.std_errors
         assert (result.distance_to_mle() - true_gap).abs().max() < 0.25 * true_gap.abs().max()
-    result, exact, data = max(fits, key=lambda each: gap(*each[:2]))
+    result, exact, data = fits[0]
     assert gap(result, exact) > 0.1 and "larger sieve" in str(result.summary())
     assert gap(sj.grow_sieve(game, data), exact) < 0.1
+    assert gap(sj.grow_sieve(game, fits[1][2], rounds=1), fits[1][1]) < 0.1
 
 
 def test_five_players():
