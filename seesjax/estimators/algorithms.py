@@ -78,21 +78,28 @@ def outer_likelihood(
     problem: Problem, point: Point, profile: Profile, weights: Weights
 ) -> tuple[Array, Array, Array]:
     """ℓ(β̂(θ), θ), its gradient (the paper's Proposition) and minus its Hessian."""
-    read = problem.reader(point.theta)
-    values, direction = read(point.beta, profile.slopes), read(profile.multiplier)
+
+    def over_rows(part: Problem) -> tuple[Array, Array, Array]:
+        read = part.reader(point.theta)
+        values, direction = read(point.beta, profile.slopes), read(profile.multiplier)
+
+        def lagrangian(move: Array) -> Array:
+            # λ·∇ᵦ(ℓ − ωρ) is the criterion's derivative in the direction λ.
+            _, stationarity, (loglik, _) = jax.jvp(
+                lambda values: part.criterion(values, point.theta + move, weights),
+                (values(move),),
+                (direction(move),),
+                has_aux=True,
+            )
+            return loglik + stationarity
+
+        return implicit.along_constraint(lagrangian, len(point.theta))
+
+    value, gradient, information = problem.total(over_rows)
+    # The roughness term's share is linear in β.
     bending = problem.roughness_gradient(profile.multiplier, weights)
-
-    def lagrangian(move: Array) -> Array:
-        # λ·∇ᵦ(ℓ − ωρ) is the criterion's derivative in the direction λ.
-        _, stationarity, (loglik, _) = jax.jvp(
-            lambda values: problem.criterion(values, point.theta + move, weights),
-            (values(move),),
-            (direction(move),),
-            has_aux=True,
-        )
-        return loglik + stationarity + jnp.sum(bending * (point.beta + profile.slopes @ move))
-
-    return implicit.along_constraint(lagrangian, len(point.theta))
+    tilt = jnp.sum(bending[..., None] * profile.slopes, axis=(0, 1))
+    return value + jnp.sum(bending * point.beta), gradient + tilt, information
 
 
 def alternating(
@@ -106,12 +113,16 @@ def alternating(
 
     def outer(point: Point, profile: Profile) -> _Outer:
         theta, size = point.theta, len(point.theta)
-        values = problem.reader(theta)(point.beta, profile.slopes)
 
-        def response(x: Array) -> Array:
-            return problem.loglik(values(x[:size], x[size:]), theta + x[:size], respond=True)
+        def over_rows(part: Problem) -> tuple[Array, Array, Array]:
+            values = part.reader(theta)(point.beta, profile.slopes)
 
-        loglik, gradient, hessian = second_order(response, jnp.zeros(2 * size))
+            def response(x: Array) -> Array:
+                return part.loglik(values(x[:size], x[size:]), theta + x[:size], respond=True)
+
+            return second_order(response, jnp.zeros(2 * size))
+
+        loglik, gradient, hessian = problem.total(over_rows)
         score, information = gradient[:size], -hessian[:size, :size]
         jacobian = information - hessian[:size, size:]
         inverse = linalg.inverse(jacobian, ~box.blocks(theta, score))

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from seesjax.sieves import Basis, BSpline, Sieve
+from seesjax.solvers.batches import is_many
 
 Order = tuple[int, ...]
 """The inputs that a partial derivative is taken in: () for the value, (0, 1) for a cross term."""
@@ -76,6 +77,9 @@ class BasisDesign(Design):
 
     def read(self, coefficients: Array, order: int) -> list[Array]:
         columns = coefficients.shape[-1]
+        if columns > 1 and len(self._grid) > 1 and is_many(self._inputs.shape[-1]):
+            each = jnp.moveaxis(coefficients, -1, 0)[..., None]
+            return [x[:, 0] for x in lax.map(lambda column: self.read(column, order), each)]
         table = coefficients.reshape(self._functions, -1, columns).mT
         table = table.reshape(self._functions, -1, self._grid[-1])
 

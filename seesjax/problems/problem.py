@@ -94,6 +94,10 @@ class Problem(abc.ABC):
     def _typical_direction(self, values: Values) -> Values:
         """A change in the values along which to compare the curvatures of ℓ and ρ."""
 
+    def total(self, part: Callable[["Problem"], Any]) -> Any:
+        """`part(self)`, for a pytree of sums over the rows, which may be taken in batches."""
+        return part(self)
+
     def values(self, beta: Array, theta: Array) -> Values:
         return self.reader(theta, order=0)(beta)(jnp.zeros_like(theta))
 
@@ -113,7 +117,7 @@ class Problem(abc.ABC):
         return -2 * weights.roughness * pulled
 
     def derivatives(self, beta: Array, theta: Array, weights: Weights) -> Derivatives:
-        found = self._derivatives(beta, theta, weights)
+        found: Derivatives = self.total(lambda part: part._derivatives(beta, theta, weights))
         if self.roughness_matrix is None:
             return found
         gradient = self.roughness_gradient(beta, weights)

@@ -1,7 +1,9 @@
 """SEES for separable models: each row is differentiated in the few values it reads."""
 
+import copy
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +27,7 @@ from seesjax.problems.problem import (
 from seesjax.problems.rows import Rows
 from seesjax.sieves import Basis, PenaltyPoints, Sieve
 from seesjax.sieves.points import Rule
+from seesjax.solvers.batches import is_many, sum_batches
 from seesjax.solvers.staging import depends_on
 
 
@@ -50,6 +53,7 @@ class SeparableProblem(Problem):
     ) -> None:
         observed = Rows(model, data)
         self.weights, self._model, self._sieve, self._sites = weights, model, sieve, [observed]
+        self._data = data
         # A row that a bootstrap leaves out still needs its p pinned down.
         self._root_masses = jnp.sqrt(jnp.where(weights > 0, weights, 1.0))
         self._size, self._functions = observed.size, 1
@@ -81,6 +85,19 @@ class SeparableProblem(Problem):
         unit = jnp.broadcast_to(jnp.eye(self._size)[..., None], (self._size, *guess.shape))
         moments = design.pull([guess[None]])
         return least_squares(design.gram(unit), moments, self.roughness_matrix)[..., 0]
+
+    def total(self, part: Callable[[Problem], Any]) -> Any:
+        # A fixed basis gains more from being computed once, for all rows.
+        if not self._moves or len(self._sites) > 1 or not is_many(len(self.weights)):
+            return part(self)
+
+        def of_batch(rows: tuple[Data, Array, Array], real: Array) -> Any:
+            batch, (data, weights, root_masses) = copy.copy(self), rows
+            batch._sites = [Rows(self._model, data)]
+            batch.weights, batch._root_masses = real * weights, real * root_masses
+            return part(batch)
+
+        return sum_batches(of_batch, (self._data, self.weights, self._root_masses))
 
     def reader(self, theta: Array, order: int = 2) -> Reader:
         return self._reader([self._expand(site, theta, order) for site in self._sites], theta)

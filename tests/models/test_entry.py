@@ -157,6 +157,12 @@ def test_near_multiple_equilibria_the_gap_is_measured_and_a_larger_sieve_closes_
     assert gap(sj.grow_sieve(game, fits[1][2], rounds=1), fits[1][1]) < 0.1
 
 
+def test_many_markets_give_the_estimate_of_their_distinct_rows(jia, exact):
+    tripled = sj.fit(entry_game(), pd.concat([jia] * 3))
+    assert gap(tripled, exact) < 0.02
+    np.testing.assert_allclose(tripled.std_errors * np.sqrt(3), ERRORS, rtol=0.02)
+
+
 def test_five_players():
     game = sj.models.EntryGame({f"firm{j}": f"z{j}" for j in range(5)}, "x")
     columns = np.random.default_rng(0).standard_normal((6, 1500))

@@ -13,7 +13,7 @@ from seesjax.problems.building import problem_of
 from seesjax.problems.penalised import Point, maximise_penalised
 from seesjax.problems.problem import Weights
 from seesjax.sieves import BSpline, Chebyshev, Grid, Observed, Table
-from seesjax.solvers import implicit, linalg
+from seesjax.solvers import batches, implicit, linalg
 from seesjax.solvers.box import Box
 from seesjax.solvers.compiling import compiled
 from tests.cases import Regression, regression_data
@@ -108,6 +108,13 @@ def assert_equal_to_autodiff(model, data, sieve, totals):
 )
 def test_per_row_derivatives_equal_autodiff(case, sieve):
     model, data = (Pair(), regression_data(20)) if case == "pair" else small_game(case)
+    assert_equal_to_autodiff(model, data, sieve, plain_separable(model, data, sieve))
+
+
+def test_rows_in_uneven_batches_equal_autodiff(monkeypatch):
+    monkeypatch.setattr(batches, "_BATCH", 4)
+    (model, data), sieve = small_game("index"), BSpline(5)
+    assert batches.is_many(30)
     assert_equal_to_autodiff(model, data, sieve, plain_separable(model, data, sieve))
 
 
