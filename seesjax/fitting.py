@@ -9,9 +9,9 @@ import numpy as np
 from seesjax.arguments import require_choice
 from seesjax.core.model import Data, Model
 from seesjax.core.options import Bounds, Options, Values
-from seesjax.data.checks import require_rows
+from seesjax.data.checks import cluster_codes, require_rows
 from seesjax.data.frame import Frame
-from seesjax.errors import ConvergenceWarning, DataError
+from seesjax.errors import ConvergenceWarning
 from seesjax.estimation import run
 from seesjax.estimators.base import Estimator
 from seesjax.estimators.sees import SEES
@@ -64,7 +64,7 @@ def fit(
     )
     require_rows(frame.n_rows, int(options.free.sum()))
     model.check(arrays, options.free)
-    codes = None if cluster is None else _cluster_codes(frame, cluster)
+    codes = None if cluster is None else cluster_codes(frame, cluster)
     check(model, arrays, estimator)
 
     solution = jax.tree.map(np.asarray, _compiled_run(model, arrays, estimator, options, codes))
@@ -93,10 +93,3 @@ def _frame(model: Model, data: Any, missing: str, cluster: str | None) -> Frame:
 def _encode(model: Model, frame: Frame) -> tuple[Model, Data]:
     model = model.bind(frame)
     return model, model.encode_covariates(frame) | model.encode_outcomes(frame)
-
-
-def _cluster_codes(frame: Frame, cluster: str) -> np.ndarray:
-    codes = frame.labels(cluster)
-    if codes.max() == 0:
-        raise DataError(f"Column {cluster!r} holds one label, but clustering needs at least two.")
-    return codes

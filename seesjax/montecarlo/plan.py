@@ -11,13 +11,13 @@ import numpy as np
 from seesjax.core.model import Model
 from seesjax.core.options import COV_TYPES, Options
 from seesjax.data.checks import require_rows
-from seesjax.estimation import check
 from seesjax.estimators.base import Estimator
 from seesjax.montecarlo.designs import Design
 from seesjax.montecarlo.fingerprint import describe
 from seesjax.montecarlo.outline import Outline
 from seesjax.montecarlo.replication import Experiment
 from seesjax.montecarlo.sampling import Population, draw_replication
+from seesjax.validation import check
 
 
 @dataclasses.dataclass(frozen=True)

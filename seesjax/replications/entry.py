@@ -95,7 +95,10 @@ def run_simulation(
     yield Table(
         ours[["true", "mean", "published mean", "sd", "published sd", "coverage", "failed"]],
         title=f"Entry simulation on {source}: {replications:,} replications",
-        notes=["The paper's SEES is the alternating algorithm in its own form."],
+        notes=[
+            "The paper's SEES is the alternating algorithm in its own form. "
+            "NaN marks what it does not report."
+        ],
         formats={"coverage": ".3f"},
     )
 

@@ -13,6 +13,7 @@ from jax import Array, lax
 from seesjax.arguments import require_count
 from seesjax.core.model import Data, Model
 from seesjax.core.options import Options
+from seesjax.data.checks import cluster_codes
 from seesjax.data.frame import Frame
 from seesjax.errors import ConvergenceWarning, DataError
 from seesjax.estimation import run
@@ -82,7 +83,7 @@ def bootstrap(
     record.require_converged("The bootstrap")
     require_count(replications, 2, "replications")
     require_count(seed, 0, "seed")
-    codes = fit.cluster if cluster is None else _cluster_codes(fit, cluster)
+    codes = fit.cluster if cluster is None else _clusters_of_fit(fit, cluster)
     options = dataclasses.replace(fit.options, start=record.theta, cov_type=np.asarray(0), starts=1)
     units = np.arange(record.nobs) if codes is None else codes
     chunks = [
@@ -104,7 +105,7 @@ def bootstrap(
     return outcome
 
 
-def _cluster_codes(fit: FitContext, cluster: str) -> np.ndarray:
+def _clusters_of_fit(fit: FitContext, cluster: str) -> np.ndarray:
     # The fit holds the user's own table, which may have been sorted in place since.
     frame = Frame(fit.frame.to_pandas())
     outcomes = fit.model.encode_outcomes(frame)
@@ -113,10 +114,7 @@ def _cluster_codes(fit: FitContext, cluster: str) -> np.ndarray:
             f"The data have changed since the fit, so {cluster!r} may not match its rows. "
             "Fit again."
         )
-    codes = frame.labels(cluster)
-    if codes.max() == 0:
-        raise DataError(f"Column {cluster!r} has one value, and so one cluster to resample.")
-    return codes
+    return cluster_codes(frame, cluster)
 
 
 def resampled_weights(units: np.ndarray, replications: int, seed: int) -> Iterator[np.ndarray]:
