@@ -8,8 +8,9 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.with-plot
 	$(BIN)/seesjax demo
 
+# The workers fill the cores, so LAPACK's own threads would only compete with them.
 test: $(VENV)/.with-dev
-	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist loadfile
 
 lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .

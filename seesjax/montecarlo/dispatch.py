@@ -12,6 +12,7 @@ from concurrent.futures import Executor, Future
 from typing import Any
 
 import jax
+from threadpoolctl import threadpool_limits
 
 from seesjax.montecarlo.records import Records
 from seesjax.montecarlo.replication import Experiment
@@ -131,7 +132,11 @@ def local_workers(
             runners[design] = Runner(experiments[design], largest_chunk)
             backlog.lanes = runners[design].lanes
     stopped = threading.Event()
-    with concurrent.futures.ThreadPoolExecutor(count, "seesjax") as threads:
+    # The chunks already fill the cores, and LAPACK's own threads would spin while they wait.
+    with (
+        threadpool_limits(1, "blas"),
+        concurrent.futures.ThreadPoolExecutor(count, "seesjax") as threads,
+    ):
 
         def submit(chunk: Chunk) -> Future[Finished]:
             return threads.submit(runners[chunk.design].run, chunk, stopped)

@@ -267,4 +267,4 @@ def _lu_solve(factors: Array, permutation: Array, rhs: Array) -> Array:
 def _lu_solve_transposed(factors: Array, permutation: Array, rhs: Array) -> Array:
     half = _triangular(factors, rhs, lower=False, transpose_a=True)
     whole = _triangular(factors, half, lower=True, unit_diagonal=True, transpose_a=True)
-    return jnp.zeros_like(whole).at[permutation].set(whole, unique_indices=True)
+    return whole[jnp.argsort(permutation)]

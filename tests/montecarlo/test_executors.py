@@ -8,8 +8,10 @@ from pathlib import Path
 
 import distributed
 import pytest
+import threadpoolctl
 
 import seesjax as sj
+from seesjax.montecarlo.runner import Runner
 from tests.montecarlo import children
 from tests.montecarlo.markets import (
     TRUTH,
@@ -144,3 +146,17 @@ def test_a_scripts_own_model_runs_in_a_process_pool(unbroken, compilation_cache,
     command = [sys.executable, script, tmp_path / "study.sees"]
     subprocess.run(command, env=environment, check=True, timeout=240)
     assert_same_estimates(sj.load(tmp_path / "study.sees"), unbroken)
+
+
+def test_a_local_study_holds_lapack_to_one_thread_and_then_lets_go(unbroken, monkeypatch):
+    def threads():
+        return {
+            x["num_threads"] for x in threadpoolctl.threadpool_info() if x["user_api"] == "blas"
+        }
+
+    run, during = Runner.run, set()
+    monkeypatch.setattr(Runner, "run", lambda *args: during.update(threads()) or run(*args))
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        before = threads()
+        run_study()
+        assert during <= {1} and threads() == before

@@ -79,9 +79,9 @@ def test_a_running_store_loads_and_resumes_after_ctrl_c(start, tmp_path):
     process.join(60)
     assert process.exitcode == 1
     total = max(stored_replications(tmp_path)) + 50
-    whole = run_study(replications=total)
-    assert_same_estimates(run_study(replications=total, store=tmp_path), whole)
-    assert len(running.estimates.merge(whole.estimates)) == len(running.estimates) > 0
+    resumed = run_study(replications=total, store=tmp_path)
+    assert_same_estimates(resumed, run_study(replications=total))
+    assert len(running.estimates.merge(resumed.estimates)) == len(running.estimates) > 0
 
 
 def test_two_processes_share_a_new_store(start, tmp_path):
