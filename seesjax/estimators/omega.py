@@ -154,7 +154,7 @@ def climb(
             joint=fell_back | (number < 0),
             may_fall_back=may_fall_back(number, fell_back),
         )
-        rung = solve(point, Weights(1.0, omega, roughness), purpose)
+        rung = solve(point, Weights(1.0, omega, roughness, purpose.warm_up), purpose)
         fits = (rung.penalty == 0) | (balance * rung.penalty < _LARGEST_MISFIT * rows)
         # At an ω of the user's choosing, a loose fit to the equilibrium is what was asked for.
         chosen = single & ~jnp.isnan(rule.start) & jnp.isfinite(balance)

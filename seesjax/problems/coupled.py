@@ -36,22 +36,26 @@ class CoupledProblem(Problem, abc.ABC):
         return read
 
     def _derivatives(self, beta: Array, theta: Array, weights: Weights) -> Derivatives:
-        def criterion(flat: Array, theta: Array) -> tuple[Array, tuple[Array, Array]]:
-            return self.criterion(flat[None], theta, weights)
+        # Far from equilibrium the residuals' curvature makes the Hessian indefinite, and sends θ
+        # to other branches. Measuring them from where they stand leaves Gauss–Newton's Hessian.
+        origin = jnp.where(weights.rough, self.residuals(beta, theta), 0.0)
 
-        def gradients(theta: Array) -> tuple[Values, Values]:
-            totals, slopes = jax.value_and_grad(criterion, (0, 1), has_aux=True)(beta[0], theta)
-            return slopes, (totals, slopes)
+        def curved(flat: Array, theta: Array) -> Array:
+            penalty = jnp.sum((self.residuals(flat[None], theta) - origin) ** 2)
+            return weights.likelihood * self.loglik(flat[None], theta) - weights.omega * penalty
 
+        totals, first = jax.value_and_grad(self.criterion, (0, 1), has_aux=True)(
+            beta, theta, weights
+        )
         # Two passes, so that the many directions in β carry no derivatives of the payoffs.
-        border, (totals, first) = jax.jacfwd(gradients, has_aux=True)(theta)
-        _, block = value_and_jacobian(jax.grad(lambda flat: criterion(flat, theta)[0]), beta[0])
+        border = jax.jacfwd(jax.grad(curved, (0, 1)), 1)(beta[0], theta)
+        _, block = value_and_jacobian(lambda flat: jax.grad(curved)(flat, theta), beta[0])
         return Derivatives(
             criterion=totals[0],
             loglik=totals[1][0],
             penalty=totals[1][1],
             loglik_beta=jax.grad(self.loglik)(beta, theta),
-            beta=first[0][None],
+            beta=first[0],
             theta=first[1],
             beta_beta=-block[None],
             beta_theta=-border[0][None],

@@ -34,11 +34,15 @@ class Reader(Protocol):
 
 
 class Weights(NamedTuple):
-    """The criterion is likelihood·ℓ − omega·ρ − roughness·β'Mβ."""
+    """The criterion is likelihood·ℓ − omega·ρ − roughness·β'Mβ.
+
+    With `rough`, a problem may leave the residuals' own curvature out of its Hessian.
+    """
 
     likelihood: ArrayLike
     omega: ArrayLike
     roughness: ArrayLike
+    rough: ArrayLike = False
 
 
 class Derivatives(NamedTuple):

@@ -3,6 +3,8 @@ import pandas as pd
 import pytest
 
 import seesjax as sj
+from seesjax.montecarlo.designs import build_designs
+from seesjax.montecarlo.sampling import Population
 from seesjax.replications.multiple_equilibria import (
     DUOPOLY_TRUTH,
     FIVE_FIRMS_TRUTH,
@@ -71,6 +73,15 @@ def test_sees_finds_an_unstable_equilibrium_and_npl_does_not(number):
     table = study.summary()
     assert table.loc["SEES", "failed"].max() == 0 and table.loc["SEES", "bias"].abs().max() < 0.02
     assert table.loc[("NPL", "competition"), "bias"] > 0.5
+
+
+def test_noisy_frequencies_do_not_lead_to_another_branch():
+    # From this sample's frequencies, exact Newton steps run to a competition of 9.
+    (design,) = build_designs(five_firms(), FIVE_FIRMS_TRUTH, 6400, None)
+    data, _ = Population(five_firms()).sample(design.theta, design.n, design.stream(0), 50)
+    result = sj.fit(five_firms(), data)
+    assert ((result.params - pd.Series(FIVE_FIRMS_TRUTH)).abs() < 3 * result.std_errors).all()
+    assert result.std_errors["competition"] == pytest.approx(0.023**0.5, rel=0.2)
 
 
 def test_bad_input_is_named():
