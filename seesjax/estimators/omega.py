@@ -134,6 +134,8 @@ def climb(
     """
     single = (rule.factor == 1) | (rule.rungs == 1)
     by_row = len(start.beta) > 1
+    # Each unknown of a table chases noise, and together they can drag θ to another branch.
+    warm_up = max(_WARM_UP, start.beta.size / 2) if problem.roughness_matrix is None else _WARM_UP
     first_rung, first_number = (_FIRST_RUNG_BY_ROW, 0) if by_row else (first_rung, -1)
 
     def may_fall_back(number: Array, fell_back: Array) -> Array:
@@ -146,7 +148,7 @@ def climb(
         unit = jnp.where(jnp.isfinite(balance), balance, 1.0)
         first = jnp.where(jnp.isnan(rule.start), _round(first_rung * unit), rule.start)
         omega = jnp.where(number > 0, rule.factor * omega, first)
-        omega = jnp.where(number < 0, jnp.minimum(omega, _round(_WARM_UP * unit)), omega)
+        omega = jnp.where(number < 0, jnp.minimum(omega, _round(warm_up * unit)), omega)
         roughness = _round(loglik_bend / point.beta.size) * jnp.where(number < 0, _SMOOTHING, 1.0)
         purpose = Purpose(
             warm_up=number < 0,

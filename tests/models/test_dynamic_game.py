@@ -79,9 +79,13 @@ def test_noisy_frequencies_do_not_lead_to_another_branch():
     # From this sample's frequencies, exact Newton steps run to a competition of 9.
     (design,) = build_designs(five_firms(), FIVE_FIRMS_TRUTH, 6400, None)
     data, _ = Population(five_firms()).sample(design.theta, design.n, design.stream(0), 50)
-    result = sj.fit(five_firms(), data)
-    assert ((result.params - pd.Series(FIVE_FIRMS_TRUTH)).abs() < 3 * result.std_errors).all()
-    assert result.std_errors["competition"] == pytest.approx(0.023**0.5, rel=0.2)
+    # So does a warm-up at a low ω on a resample, which is twice as noisy.
+    resample = sj.simulate(five_firms(), FIVE_FIRMS_TRUTH, 6400).sample(
+        frac=1, replace=True, random_state=1
+    )
+    for result in (sj.fit(five_firms(), each) for each in (data, resample)):
+        assert result.params["competition"] == pytest.approx(4, abs=0.3)
+        assert result.std_errors["competition"] == pytest.approx(0.023**0.5, rel=0.2)
 
 
 def test_bad_input_is_named():
