@@ -3,7 +3,7 @@
 Importing seesjax turns on JAX's 64-bit mode. It changes no other setting.
 """
 
-from seesjax.collector import paused_collector as _paused_collector
+from seesjax.support.collector import paused_collector as _paused_collector
 
 with _paused_collector():
     import jax
@@ -12,23 +12,26 @@ with _paused_collector():
     jax.config.update("jax_enable_x64", True)
 
     from seesjax import datasets, models, sieves
-    from seesjax.core.model import ContinuousModel, FiniteModel, SeparableModel
+    from seesjax.core.continuous import ContinuousModel
+    from seesjax.core.finite import FiniteModel
     from seesjax.core.parameters import Parameter
-    from seesjax.enumeration import equilibria
+    from seesjax.core.separable import SeparableModel
     from seesjax.errors import ConvergenceWarning, DataError, ModelError
-    from seesjax.estimation import estimate
+    from seesjax.estimation.pure import estimate
     from seesjax.estimators.exact import MLE, MPEC
     from seesjax.estimators.omega import OmegaPath
     from seesjax.estimators.pseudo import NPL, TwoStep
     from seesjax.estimators.sees import AMLE, SEES
-    from seesjax.fitting import fit, prepare
-    from seesjax.growth import grow_sieve
-    from seesjax.loading import load
     from seesjax.montecarlo import Study, monte_carlo, simulate
     from seesjax.results.comparison import compare
     from seesjax.results.result import Result
     from seesjax.solvers.compiling import enable_cache
     from seesjax.status import Status
+    from seesjax.storage.archive import CorruptFile
+    from seesjax.workflows.enumeration import equilibria
+    from seesjax.workflows.fitting import fit, prepare
+    from seesjax.workflows.growth import grow_sieve
+    from seesjax.workflows.loading import load
 
 __all__ = [
     "AMLE",
@@ -38,6 +41,7 @@ __all__ = [
     "SEES",
     "ContinuousModel",
     "ConvergenceWarning",
+    "CorruptFile",
     "DataError",
     "FiniteModel",
     "ModelError",

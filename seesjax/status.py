@@ -19,6 +19,8 @@ class Status(enum.IntEnum):
     DIVERGED = 10
     BAD_DRAW = 11
     OMEGA_TOO_LARGE = 12
+    SIEVE_TOO_COARSE = 13
+    TOO_MANY_TYPES = 14
 
     @property
     def message(self) -> str:
@@ -74,5 +76,13 @@ _MESSAGES = {
     Status.OMEGA_TOO_LARGE: (
         "at this ω the joint algorithm follows the sieve's error, or rounding, and not the data. "
         "Try a smaller ω, a larger sieve, or the nested algorithm."
+    ),
+    Status.SIEVE_TOO_COARSE: (
+        "the sieve is too coarse: on the finest one tried, the estimate is still over 0.1 standard "
+        "errors from the exact estimator. Give a larger `sieve`, or use an exact estimator."
+    ),
+    Status.TOO_MANY_TYPES: (
+        "the data do not support this many types: two coincide, or one has no share. "
+        "Try fewer `types`."
     ),
 }

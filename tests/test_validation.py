@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import seesjax as sj
-from seesjax import fitting
+from seesjax.workflows import fitting
 from tests.cases import Regression, regression_data, sample
 
 

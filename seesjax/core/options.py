@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from seesjax.arguments import require_choice, require_count
 from seesjax.core.model import Model
 from seesjax.core.parameters import require_known
+from seesjax.support.arguments import require_choice, require_count
 
 COV_TYPES = ("hessian", "opg", "robust", "cluster")
 

@@ -86,7 +86,7 @@ def outer_likelihood(
         def lagrangian(move: Array) -> Array:
             # λ·∇ᵦ(ℓ − ωρ) is the criterion's derivative in the direction λ.
             _, stationarity, (loglik, _) = jax.jvp(
-                lambda values: part.criterion(values, point.theta + move, weights),
+                lambda values: part.penalised(values, point.theta + move, weights),
                 (values(move),),
                 (direction(move),),
                 has_aux=True,

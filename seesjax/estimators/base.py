@@ -8,18 +8,19 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from seesjax.arguments import require_count
-from seesjax.core.model import Data, Model, defines, missing
+from seesjax.core.criteria import Criterion
+from seesjax.core.model import Data, Model, missing
 from seesjax.core.solution import Fitted, Path
 from seesjax.solvers.box import Box
 from seesjax.status import Status
+from seesjax.support.arguments import require_count
 
 
 @dataclasses.dataclass(frozen=True)
 class Optimum:
     """Where an estimator ended, with the parts of its estimating equation.
 
-    `row_logliks(t)` gives the terms of the objective at θ + t, and `information` is minus its
+    `terms(t)` gives the terms of the objective at θ + t, and `information` is minus its
     Hessian. For a true likelihood that is all. A pseudo-likelihood holds p still, so it adds
     either `jacobian` (minus the derivative of its score as p follows θ) with the `full_scores`
     of the true likelihood, or `corrected_scores` that carry the noise of a first stage.
@@ -32,7 +33,7 @@ class Optimum:
     distance: Array
     steps: Array
     information: Array
-    row_logliks: Callable[[Array], Array]
+    terms: Callable[[Array], Array]
     fitted: Fitted
     jacobian: Array | None = None
     full_scores: Array | None = None
@@ -62,14 +63,16 @@ class Estimator(eqx.Module):
         """Raise `ModelError`, naming what is missing, if the model cannot support this."""
 
     @abc.abstractmethod
-    def optimise(self, model: Model, data: Data, weights: Array, start: Array, box: Box) -> Optimum:
+    def optimise(
+        self, model: Model, data: Data, criterion: Criterion, start: Array, box: Box
+    ) -> Optimum:
         """Estimate θ, in pure JAX."""
 
 
 def best_response_form(model: Model, estimator: Estimator) -> Model:
     """The model as a pseudo-likelihood needs it."""
     form = model.policy_form()
-    if not defines(form, "psi"):
+    if not form.defines("psi"):
         raise missing(model, "psi", estimator.label)
     return form
 

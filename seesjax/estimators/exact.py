@@ -6,13 +6,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from seesjax.core.criteria import Criterion
 from seesjax.core.model import Data, Model
 from seesjax.estimators.base import Estimator, Optimum, step_limit
 from seesjax.problems.exact import reduce
+from seesjax.problems.kinds import system_of
 from seesjax.problems.memory import require_room_for_system
 from seesjax.problems.penalised import Point, follow
 from seesjax.problems.problem import curvatures, scattered_signs
-from seesjax.problems.system import System, system_of
+from seesjax.problems.system import System
 from seesjax.solvers.box import Box
 from seesjax.solvers.newton import Outcome, Probe, newton
 from seesjax.status import Status
@@ -42,8 +44,10 @@ class _Exact(Estimator):
 class MLE(_Exact):
     """Solve the model at every θ by Newton's method, starting from the last solution."""
 
-    def optimise(self, model: Model, data: Data, weights: Array, start: Array, box: Box) -> Optimum:
-        system = system_of(model, data, weights)
+    def optimise(
+        self, model: Model, data: Data, criterion: Criterion, start: Array, box: Box
+    ) -> Optimum:
+        system = system_of(model, data, criterion)
 
         def probe(point: Point) -> Probe:
             theta = box.clip(point.theta)
@@ -69,8 +73,10 @@ class MPEC(_Exact):
     least-squares multipliers and an augmented Lagrangian as the merit.
     """
 
-    def optimise(self, model: Model, data: Data, weights: Array, start: Array, box: Box) -> Optimum:
-        system = system_of(model, data, weights)
+    def optimise(
+        self, model: Model, data: Data, criterion: Criterion, start: Array, box: Box
+    ) -> Optimum:
+        system = system_of(model, data, criterion)
         guess = system.guess(start)
         direction = scattered_signs(guess.shape)
         bends = curvatures(system.loglik, system.condition, guess, start, direction)
@@ -113,7 +119,7 @@ def _optimum(
         outcome.probe.distance,
         outcome.steps,
         found.information,
-        lambda move: system.row_logliks(p + found.slopes @ move, theta + move),
+        lambda move: system.terms(p + found.slopes @ move, theta + move),
         system.fitted(p, theta),
         multipliers=multipliers,
     )

@@ -11,13 +11,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from seesjax.core.model import Data, FiniteModel, Model, SeparableModel, defines, missing
+from seesjax.core.criteria import Likelihood
+from seesjax.core.finite import FiniteModel
+from seesjax.core.model import Data, Model, missing
+from seesjax.core.separable import SeparableModel
 from seesjax.errors import ModelError
 from seesjax.estimators.kernel import cross_validated_bandwidth, local_linear
-from seesjax.problems.building import check_pairing, extent, problem_of
+from seesjax.problems.kinds import check_pairing, kind_of, problem_of, system_of
 from seesjax.problems.penalised import Point, follow, maximise_penalised
 from seesjax.problems.problem import Weights
-from seesjax.problems.system import system_of
 from seesjax.sieves import BSpline, Chebyshev, Observed, Sieve, Table
 from seesjax.solvers import linalg
 from seesjax.solvers.box import Box
@@ -43,7 +45,7 @@ def check_first_stage(choice: Choice, model: Model, data: Data) -> None:
         check_pairing(model, data, choice, Observed())
         return
     needed = "frequencies" if choice == "frequencies" else "measurement"
-    if not defines(model, needed):
+    if not model.defines(needed):
         raise missing(model, needed, f"the first stage {choice!r}")
 
 
@@ -63,13 +65,13 @@ def _resolve(choice: Choice, model: Model, data: Data) -> str | Sieve:
     unordered = isinstance(model, FiniteModel) and model.sieve_inputs() is None
     if choice is None:
         # Where states have neighbours, smoothing beats the frequencies of thinly visited ones.
-        choice = "frequencies" if unordered and defines(model, "frequencies") else "sieve"
+        choice = "frequencies" if unordered and model.defines("frequencies") else "sieve"
     if choice != "sieve":
         return choice
     if unordered:
         return model.sieve()
     # Here the data alone fit the sieve, so it is small, and grows at the usual rate.
-    rows, (_, dimensions, _) = len(jax.tree.leaves(data)[0]), extent(model, data)
+    rows, (_, dimensions, _) = len(jax.tree.leaves(data)[0]), kind_of(model).extent(data)
     if dimensions > 2:
         return Chebyshev(2, roughness=1e-3)
     return BSpline(max(4, round(rows ** (1 / (4 + dimensions)))), roughness=1e-3)
@@ -93,10 +95,12 @@ def _sieve(
     That vanishes in the limit, and settles what the likelihood leaves open, such as the scale of
     an index, or p in states that the data lack.
     """
-    problem = problem_of(model, data, weights, start, sieve, Observed())
+    problem = problem_of(model, data, Likelihood(weights), start, sieve, Observed())
     point = Point(problem.start(start), start)
     loglik_bend, penalty_bend = problem.curvatures(*point)
-    share = (extent(model, data)[0] if isinstance(model, FiniteModel) else 1) / jnp.sum(weights)
+    share = (kind_of(model).extent(data)[0] if isinstance(model, FiniteModel) else 1) / jnp.sum(
+        weights
+    )
     criterion = Weights(1.0, share * loglik_bend / penalty_bend, loglik_bend / point.beta.size)
     outcome = maximise_penalised(problem, point, box, criterion, 1e-10, 500)
     (beta, theta), profile = outcome.probe.point, outcome.probe.details
@@ -107,7 +111,7 @@ def _sieve(
 
     def p(new_weights: Array) -> Array:
         def gain(beta: Array, move: Array) -> Array:
-            return (new_weights - weights) @ problem.row_logliks(read(beta)(move), theta + move)
+            return (new_weights - weights) @ problem.terms(read(beta)(move), theta + move)
 
         # One Newton step from the solution has the solution's derivative in the weights.
         pull, push = jax.grad(gain, (0, 1))(beta, still)

@@ -8,11 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from seesjax.core.criteria import Likelihood
 from seesjax.core.solution import Path
 from seesjax.estimators.base import Optimum
 from seesjax.estimators.first_stages import FirstStage
+from seesjax.problems.kinds import system_of
 from seesjax.problems.pseudo import maximise_pseudo, pseudo_loglik
-from seesjax.problems.system import System, system_of
+from seesjax.problems.system import System
 from seesjax.solvers import implicit, linalg
 from seesjax.solvers.box import Box
 from seesjax.solvers.newton import RUNNING, Outcome
@@ -29,7 +31,7 @@ def iterate_k_times(
     """k iterations, with each row's influence carried from the first stage through them all."""
 
     def estimate(weights: Array) -> tuple[Array, tuple[Outcome, Array]]:
-        reweighted = system_of(system.model, system.data, weights)
+        reweighted = system_of(system.model, system.data, Likelihood(weights))
 
         def iterate(state: tuple[Array, Array, Array], _: None) -> tuple[tuple, Outcome]:
             p, theta = state[0], state[2]
@@ -45,7 +47,7 @@ def iterate_k_times(
         (_, held, theta), outcomes = lax.scan(iterate, (p, p, start), length=steps)
         return theta, (outcomes, held)
 
-    influence, (outcomes, p) = jax.jacrev(estimate, has_aux=True)(system.weights)
+    influence, (outcomes, p) = jax.jacrev(estimate, has_aux=True)(system.criterion.weights)
     last = jax.tree.map(lambda x: x[-1], outcomes)
     theta, information = box.clip(last.point), last.probe.details
     status = jnp.where(first.status == Status.CONVERGED, outcomes.status.max(), first.status)
@@ -124,7 +126,7 @@ def iterate_to_convergence(
         return jax.grad(pseudo_loglik, 2)(system, p + slopes @ move, theta + move)
 
     def true_terms(move: Array) -> Array:
-        return system.row_logliks(p + slopes @ move, theta + move)
+        return system.terms(p + slopes @ move, theta + move)
 
     still = jnp.zeros_like(theta)
     return Optimum(
@@ -147,4 +149,4 @@ def _update(system: System, p: Array, theta: Array, damping: ArrayLike) -> Array
 
 
 def _pseudo_terms(system: System, p: Array, theta: Array) -> Callable[[Array], Array]:
-    return lambda move: system.row_logliks(system.psi(p, theta + move), theta + move)
+    return lambda move: system.terms(system.psi(p, theta + move), theta + move)

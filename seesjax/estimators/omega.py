@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from seesjax.arguments import require_between, require_count
 from seesjax.core.solution import Path
 from seesjax.problems.penalised import Point
 from seesjax.problems.problem import Problem, Weights
 from seesjax.solvers.newton import RUNNING
 from seesjax.solvers.staging import select, stage
 from seesjax.status import Status
+from seesjax.support.arguments import require_between, require_count
 
 # In units of the ω at which ℓ and ρ bend equally: low, so that the data choose the equilibrium.
 _WARM_UP = 10.0
@@ -162,7 +162,7 @@ def climb(
         chosen = single & ~jnp.isnan(rule.start) & jnp.isfinite(balance)
         return rung, omega, fits | (chosen & (omega * rung.penalty < rows))
 
-    rows = jnp.sum(problem.weights)
+    rows = jnp.sum(problem.criterion.weights)
     zero, no = jnp.int64(0), jnp.array(False)
     staged_rung, (blank, _, _) = stage(take_rung, (start, zero, jnp.float64(0), no))
 

@@ -22,14 +22,15 @@ def plug_in(system: System, first: FirstStage, start: Array, box: Box, summary: 
         theta = jax.vmap(summarise, (1, None))(implied.reshape(len(p), -1), weights)
         return theta, (theta, p)
 
-    influence, (theta, p) = jax.jacrev(estimate, has_aux=True)(system.weights)
+    weights = system.criterion.weights
+    influence, (theta, p) = jax.jacrev(estimate, has_aux=True)(weights)
     theta = jnp.where(box.free, box.clip(theta), start)
-    information = linalg.inverse(influence * system.weights[None] @ influence.T, box.free)
+    information = linalg.inverse(influence * weights[None] @ influence.T, box.free)
 
     # There is no objective, so inference gets the quadratic with this influence function.
     def terms(move: Array) -> Array:
         pulled = information @ move
-        return influence.T @ pulled - move @ pulled / (2 * jnp.sum(system.weights))
+        return influence.T @ pulled - move @ pulled / (2 * jnp.sum(weights))
 
     status = jnp.where(jnp.all(jnp.isfinite(theta)), first.status, Status.NOT_FINITE)
     loglik, fitted = system.loglik(p, theta), system.fitted(p, theta)

@@ -6,17 +6,18 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from seesjax.arguments import require_between, require_choice, require_count
-from seesjax.core.model import Data, Model, defines, missing
+from seesjax.core.criteria import Criterion
+from seesjax.core.model import Data, Model, missing
 from seesjax.estimators import first_stages
 from seesjax.estimators.base import Estimator, Optimum, best_response_form
 from seesjax.estimators.first_stages import Choice, check_first_stage, first_stage
 from seesjax.estimators.iterations import iterate_k_times, iterate_to_convergence
 from seesjax.estimators.plug_in import plug_in
+from seesjax.problems.kinds import system_of
 from seesjax.problems.memory import require_room_for_system
-from seesjax.problems.system import system_of
 from seesjax.sieves import Sieve
 from seesjax.solvers.box import Box
+from seesjax.support.arguments import require_between, require_choice, require_count
 
 
 class TwoStep(Estimator):
@@ -47,14 +48,16 @@ class TwoStep(Estimator):
         return False
 
     def check(self, model: Model, data: Data) -> None:
-        if self.second_stage != "likelihood" and not defines(model, "invert"):
+        if self.second_stage != "likelihood" and not model.defines("invert"):
             raise missing(model, "invert", self.label)
         check_first_stage(self.first_stage, self._form(model), data)
 
-    def optimise(self, model: Model, data: Data, weights: Array, start: Array, box: Box) -> Optimum:
+    def optimise(
+        self, model: Model, data: Data, criterion: Criterion, start: Array, box: Box
+    ) -> Optimum:
         model = self._form(model)
-        first = first_stage(self.first_stage, model, data, weights, start, box)
-        system = system_of(model, data, weights)
+        first = first_stage(self.first_stage, model, data, criterion.weights, start, box)
+        system = system_of(model, data, criterion)
         if self.second_stage == "likelihood":
             return iterate_k_times(system, first, start, box, 1, 0.0)
         return plug_in(system, first, start, box, self.second_stage)
@@ -109,16 +112,18 @@ class NPL(Estimator):
         if self._has_first_stage:
             check_first_stage(self.first_stage, model, data)
 
-    def optimise(self, model: Model, data: Data, weights: Array, start: Array, box: Box) -> Optimum:
+    def optimise(
+        self, model: Model, data: Data, criterion: Criterion, start: Array, box: Box
+    ) -> Optimum:
         model = best_response_form(model, self)
-        system = system_of(model, data, weights)
+        system = system_of(model, data, criterion)
         if not self._has_first_stage:
             p = system.guess(start)
         else:
-            first = first_stage(self.first_stage, model, data, weights, start, box)
+            first = first_stage(self.first_stage, model, data, criterion.weights, start, box)
             if self.steps is not None:
                 return iterate_k_times(system, first, start, box, self.steps, self.damping)
-            p = first.p(weights)
+            p = first.p(criterion.weights)
         return iterate_to_convergence(system, p, start, box, self.max_steps, self.damping)
 
     @property

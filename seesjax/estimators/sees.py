@@ -8,18 +8,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from seesjax.arguments import require_choice
+from seesjax.core.criteria import Criterion
 from seesjax.core.model import Data, Model
 from seesjax.estimators import algorithms
 from seesjax.estimators.base import Estimator, Optimum, best_response_form, step_limit
 from seesjax.estimators.omega import OmegaPath, Purpose, Rung, climb
 from seesjax.estimators.training import problem_and_start
-from seesjax.problems.building import check_pairing
+from seesjax.problems.kinds import check_pairing
 from seesjax.problems.penalised import Point
 from seesjax.problems.problem import Problem, Weights
 from seesjax.sieves import PenaltyPoints, Sieve
 from seesjax.solvers.box import Box
 from seesjax.status import Status
+from seesjax.support.arguments import require_choice
 
 _ALGORITHMS = {
     "nested": algorithms.nested,
@@ -78,10 +79,12 @@ class SEES(Estimator):
         model = model if self.efficient else best_response_form(model, self)
         check_pairing(model, data, self.sieve, self.points)
 
-    def optimise(self, model: Model, data: Data, weights: Array, start: Array, box: Box) -> Optimum:
+    def optimise(
+        self, model: Model, data: Data, criterion: Criterion, start: Array, box: Box
+    ) -> Optimum:
         model = model if self.efficient else best_response_form(model, self)
         problem, point = problem_and_start(
-            model, data, weights, start, box, self.sieve, self.points
+            model, data, criterion, start, box, self.sieve, self.points
         )
         by_row, exact = len(point.beta) > 1, problem.roughness_matrix is None
         if self.algorithm == "joint" and by_row:
@@ -132,9 +135,11 @@ class AMLE(Estimator):
     def check(self, model: Model, data: Data) -> None:
         check_pairing(model, data, self.sieve, self.points)
 
-    def optimise(self, model: Model, data: Data, weights: Array, start: Array, box: Box) -> Optimum:
+    def optimise(
+        self, model: Model, data: Data, criterion: Criterion, start: Array, box: Box
+    ) -> Optimum:
         problem, point = problem_and_start(
-            model, data, weights, start, box, self.sieve, self.points
+            model, data, criterion, start, box, self.sieve, self.points
         )
 
         def solve(point: Point, weights: Weights, purpose: Purpose) -> Rung:
@@ -152,10 +157,10 @@ def _optimum(problem: Problem, rung: Rung, box: Box, **extras: Any) -> Optimum:
     still = jnp.zeros_like(theta)
 
     def true_terms(move: Array) -> Array:
-        return problem.row_logliks(values(move), theta + move)
+        return problem.terms(values(move), theta + move)
 
     def response_terms(move: Array) -> Array:
-        return problem.row_logliks(values(move, still), theta + move, respond=True)
+        return problem.terms(values(move, still), theta + move, respond=True)
 
     is_pseudo = rung.jacobian is not None
     return Optimum(

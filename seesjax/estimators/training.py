@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from seesjax.core.criteria import Criterion
 from seesjax.core.model import Data, Model
-from seesjax.problems.building import extent, problem_of
+from seesjax.problems.kinds import kind_of, problem_of
 from seesjax.problems.penalised import Point, Profile, maximise_penalised
 from seesjax.problems.problem import Problem, Weights
 from seesjax.sieves import Neural, PenaltyPoints, Sieve
@@ -46,7 +47,7 @@ class _State(NamedTuple):
 def problem_and_start(
     model: Model,
     data: Data,
-    weights: Array,
+    criterion: Criterion,
     theta: Array,
     box: Box,
     sieve: Sieve | None,
@@ -55,13 +56,13 @@ def problem_and_start(
     """The SEES problem, with its sieve trained if it is a network, and where to start on it."""
     sieve = model.sieve() if sieve is None else sieve
     if not isinstance(sieve, Neural):
-        problem = problem_of(model, data, weights, theta, sieve, points)
+        problem = problem_of(model, data, criterion, theta, sieve, points)
         return problem, Point(problem.start(theta), theta)
 
     def build(features: Features) -> Problem:
-        return problem_of(model, data, weights, theta, sieve.using(features), points)
+        return problem_of(model, data, criterion, theta, sieve.using(features), points)
 
-    features = sieve.first_features(extent(model, data)[1])
+    features = sieve.first_features(kind_of(model).extent(data)[1])
     features, point = _train(build, sieve, features, theta, box)
     return build(features), point
 
@@ -124,5 +125,5 @@ def _loss(
     def residuals(t: Array) -> Array:
         return problem.residuals(values(moves @ t), theta + moves @ t)
 
-    criterion, (_, penalty) = problem.criterion(values(still), theta, weights)
+    criterion, (_, penalty) = problem.penalised(values(still), theta, weights)
     return weights.omega * jnp.sum(jax.jacfwd(residuals)(still) ** 2) - criterion, penalty

@@ -34,7 +34,7 @@ def diagnose(optimum: Optimum, scores: Array, weights: Array, free: Array) -> Ar
     weak = spread[0] < _WEAK_SCORES
 
     moves = jnp.stack([root @ directions[:, 0], *_outward(optimum, root, directions, spread)])
-    levels = jax.vmap(optimum.row_logliks)(jnp.vstack([moves, -moves, 0 * moves[0]])) @ weights
+    levels = jax.vmap(optimum.terms)(jnp.vstack([moves, -moves, 0 * moves[0]])) @ weights
     falls = jnp.nan_to_num(levels[-1] - levels[:-1], nan=jnp.inf).reshape(2, -1).T
     regular = (falls[0].min() > _FLAT) & (falls[0].max() < _STEEP)
     one_sided = jnp.any((jnp.abs(falls).min(axis=1) < _FLAT) & (falls.max(axis=1) > _STEEP))

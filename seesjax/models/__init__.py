@@ -1,26 +1,17 @@
-"""Built-in models. They use only what your own model can."""
+"""Built-in models, a folder for each family. They use only what your own model can."""
 
-from seesjax.models.bus import BusEngine
-from seesjax.models.continuous_bus import ContinuousBusEngine
-from seesjax.models.continuous_choice import ContinuousChoice
-from seesjax.models.dynamic_choice import DynamicChoice
-from seesjax.models.dynamic_entry import DynamicEntryGame
-from seesjax.models.dynamic_game import DynamicGame
-from seesjax.models.entry import EntryGame
-from seesjax.models.innovations import EmpiricalShock, NormalShock
-from seesjax.models.monopoly import Monopoly
-from seesjax.models.transitions import Transitions
+from seesjax.models import auctions, choice, demand, games, mixture, static
+from seesjax.models.auctions import *  # noqa: F403
+from seesjax.models.choice import *  # noqa: F403
+from seesjax.models.demand import *  # noqa: F403
+from seesjax.models.games import *  # noqa: F403
+from seesjax.models.mixture import *  # noqa: F403
+from seesjax.models.static import *  # noqa: F403
 
-__all__ = [
-    "BusEngine",
-    "ContinuousBusEngine",
-    "ContinuousChoice",
-    "DynamicChoice",
-    "DynamicEntryGame",
-    "DynamicGame",
-    "EmpiricalShock",
-    "EntryGame",
-    "Monopoly",
-    "NormalShock",
-    "Transitions",
-]
+__all__: list[str] = []
+__all__ += auctions.__all__
+__all__ += choice.__all__
+__all__ += demand.__all__
+__all__ += games.__all__
+__all__ += mixture.__all__
+__all__ += static.__all__

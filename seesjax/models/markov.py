@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from seesjax.arguments import require_between
 from seesjax.core.model import Data
 from seesjax.solvers import linalg
+from seesjax.support.arguments import require_between
 
 # Wide enough for probabilities held in 32 bits.
 _SUM_TOLERANCE = 1e-6

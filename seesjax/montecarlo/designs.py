@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from seesjax.arguments import require_count
 from seesjax.core.model import Model
 from seesjax.core.options import theta_vector
+from seesjax.support.arguments import require_count
 
 
 @dataclasses.dataclass(frozen=True)

@@ -17,7 +17,7 @@ from seesjax.montecarlo.fingerprint import describe
 from seesjax.montecarlo.outline import Outline
 from seesjax.montecarlo.replication import Experiment
 from seesjax.montecarlo.sampling import Population, draw_replication
-from seesjax.validation import check
+from seesjax.tracing.rehearsal import check
 
 
 @dataclasses.dataclass(frozen=True)

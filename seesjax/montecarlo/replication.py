@@ -11,10 +11,10 @@ from jax.sharding import Mesh, PartitionSpec
 
 from seesjax.core.model import Model
 from seesjax.core.options import Options
-from seesjax.estimation import run
+from seesjax.estimation.pure import run
 from seesjax.montecarlo.footprint import Footprint
 from seesjax.montecarlo.sampling import draw_replication
-from seesjax.simulation import Truth
+from seesjax.simulation.drawing import Truth
 from seesjax.status import Status
 
 BATCHES_PER_CALL = 64

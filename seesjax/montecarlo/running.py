@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
-from seesjax.arguments import require_choice, require_count
 from seesjax.core.model import Model
 from seesjax.core.options import Bounds, Options, Values
 from seesjax.errors import ConvergenceWarning
@@ -27,6 +26,7 @@ from seesjax.montecarlo.store import Store
 from seesjax.montecarlo.study import Study
 from seesjax.montecarlo.summary import failure_report
 from seesjax.storage.archive import FilePath
+from seesjax.support.arguments import require_choice, require_count
 
 
 def monte_carlo(

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from seesjax.arguments import require_count
 from seesjax.core.model import Data, Model
 from seesjax.data.frame import Frame
 from seesjax.errors import DataError, ModelError
 from seesjax.montecarlo.designs import hashed_stream, replication_key, true_values
-from seesjax.simulation import Draw, Truth, draw, solve_truth
+from seesjax.simulation.drawing import Draw, Truth, draw, solve_truth
 from seesjax.solvers.compiling import compiled
-from seesjax.validation import check_definition
+from seesjax.support.arguments import require_count
+from seesjax.tracing.rehearsal import check_definition
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from seesjax.arguments import require_between, require_count
 from seesjax.montecarlo.designs import Design
 from seesjax.montecarlo.outline import Outline
 from seesjax.montecarlo.records import Records, no_records
@@ -16,6 +15,7 @@ from seesjax.report.plots import plot_distributions
 from seesjax.report.table import Table
 from seesjax.status import Status
 from seesjax.storage.archive import FilePath, write_archive
+from seesjax.support.arguments import require_between, require_count
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

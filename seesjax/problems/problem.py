@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from seesjax.core.criteria import Criterion
 from seesjax.core.solution import Fitted
 from seesjax.sieves import Basis
 from seesjax.solvers import linalg
@@ -62,8 +63,7 @@ class Derivatives(NamedTuple):
 class Problem(abc.ABC):
     """What SEES needs of a model and a sieve."""
 
-    weights: Array
-    """The frequency weight of each row."""
+    criterion: Criterion
     roughness_matrix: Array | None
 
     @abc.abstractmethod
@@ -74,13 +74,13 @@ class Problem(abc.ABC):
     def reader(self, theta: Array, order: int = 2) -> Reader:
         """A reader whose trajectories are exact to `order` in the move from θ."""
 
-    @abc.abstractmethod
     def loglik(self, values: Values, theta: Array, respond: bool = False) -> Array:
         """ℓ. With `respond`, it is the best-response likelihood, which reads Ψ(p, θ) for p."""
+        return self.criterion.total(self.terms(values, theta, respond))
 
     @abc.abstractmethod
-    def row_logliks(self, values: Values, theta: Array, respond: bool = False) -> Array:
-        """The terms of ℓ, one for each row, before weighting."""
+    def terms(self, values: Values, theta: Array, respond: bool = False) -> Array:
+        """The terms of ℓ, before weighting."""
 
     @abc.abstractmethod
     def residuals(self, values: Values, theta: Array) -> Array:
@@ -105,7 +105,7 @@ class Problem(abc.ABC):
     def values(self, beta: Array, theta: Array) -> Values:
         return self.reader(theta, order=0)(beta)(jnp.zeros_like(theta))
 
-    def criterion(
+    def penalised(
         self, values: Values, theta: Array, weights: Weights
     ) -> tuple[Array, tuple[Array, Array]]:
         """ℓ − ωρ, with ℓ and ρ beside it."""

@@ -3,8 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
+from seesjax.core.criteria import Likelihood
 from seesjax.core.model import Data, Model
-from seesjax.problems.system import System, system_of
+from seesjax.problems.kinds import system_of
+from seesjax.problems.system import System
 from seesjax.solvers.box import Box, maximise
 from seesjax.solvers.newton import Outcome
 
@@ -21,7 +23,7 @@ def pseudo_likelihood_start(
     model: Model, p: Array, theta: Array, data: Data, weights: Array
 ) -> Array:
     """Start values for a model's `start`: the θ whose best response to `p` fits the data best."""
-    system = system_of(model, data, weights)
+    system = system_of(model, data, Likelihood(weights))
     p = jnp.reshape(p, (-1, jnp.zeros(system.shape).size))
     lower, upper = jnp.array([(each.lower, each.upper) for each in model.parameters]).T
     box = Box(lower, upper, jnp.ones(len(lower), dtype=bool))

@@ -8,17 +8,14 @@ import abc
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
-from seesjax.core.model import Data, FiniteModel, Model, SeparableModel, defines
+from seesjax.core.criteria import Criterion
+from seesjax.core.model import Data
 from seesjax.core.parameters import Theta
 from seesjax.core.solution import Fitted
-from seesjax.errors import ModelError
-from seesjax.problems.rows import Rows
 from seesjax.solvers import linalg
-from seesjax.solvers.roots import Roots, find_many_roots, find_root, linearise
+from seesjax.solvers.roots import Roots, linearise
 
 
 class Equations(abc.ABC):
@@ -26,17 +23,17 @@ class Equations(abc.ABC):
 
     model: Any
     data: Data
-    weights: Array
+    criterion: Criterion
     shape: tuple[int, ...]
     """The shape of one block, as the model sees it."""
 
     @abc.abstractmethod
-    def row_logliks(self, p: Array, theta: Array) -> Array:
-        """The log-likelihood of each row of the data."""
+    def terms(self, p: Array, theta: Array) -> Array:
+        """The criterion's terms, before weighting."""
 
-    @abc.abstractmethod
     def loglik(self, p: Array, theta: Array) -> Array:
         """ℓ(p, θ)."""
+        return self.criterion.total(self.terms(p, theta))
 
     @abc.abstractmethod
     def condition(self, p: Array, theta: Array) -> Array:
@@ -85,86 +82,6 @@ class System(Equations):
 
     def _gap(self, p: Array, *rest: Any) -> Array:
         # A model's own residual suits the penalty, but p − Ψ is the better scaled for Newton.
-        if defines(self.model, "psi"):
+        if self.model.defines("psi"):
             return p - self.model.psi(p, *rest)
         return self.model.residual(p, *rest)
-
-
-class SeparableSystem(System):
-    def __init__(self, model: SeparableModel, data: Data, weights: Array) -> None:
-        self.model, self.data, self.weights = model, data, weights
-        self._rows = Rows(model, data)
-        self.shape = self._rows.shape
-
-    def row_logliks(self, p: Array, theta: Array) -> Array:
-        return self._rows.at(self.model.loglik, p.T, theta)[0]
-
-    def loglik(self, p: Array, theta: Array) -> Array:
-        return self.row_logliks(p, theta) @ self.weights
-
-    def solve(self, p: Array, theta: Array) -> Roots:
-        # Only a fixed-point map can be iterated, should Newton's method be stuck.
-        return find_many_roots(lambda p: self.condition(p, theta), p, defines(self.model, "psi"))
-
-    def guess(self, theta: Array) -> Array:
-        return self._rows.of(self.model.guess, theta).reshape(self._rows.size, -1).T
-
-    def unstack(self, p: Array) -> Array:
-        return p.reshape(len(p), *self.shape)
-
-    def _apply(self, method: Callable[..., Array], p: Array, theta: Array) -> Array:
-        return self._rows.at(method, p.T, theta).T
-
-
-class FiniteSystem(System):
-    def __init__(self, model: FiniteModel, data: Data, weights: Array) -> None:
-        self.model, self.data, self.weights = model, data, weights
-        theta = jax.ShapeDtypeStruct((len(model.names),), float)
-        self.shape = jax.eval_shape(lambda theta: model.guess(self.named(theta)), theta).shape
-        self._tally = model.tally(data, weights) if data else (data, weights)
-
-    def row_logliks(self, p: Array, theta: Array) -> Array:
-        return self._logliks(p, theta, self.data)
-
-    def loglik(self, p: Array, theta: Array) -> Array:
-        rows, counts = self._tally
-        return jnp.sum(counts * self._logliks(p, theta, rows))
-
-    def guess(self, theta: Array) -> Array:
-        # With several equilibria, the data choose the branch.
-        if self.data and defines(self.model, "frequencies"):
-            table = self.model.frequencies(self.data, self.weights)
-        else:
-            table = self.model.guess(self.named(theta))
-        return jnp.asarray(table, dtype=float).reshape(1, -1)
-
-    def unstack(self, p: Array) -> Array:
-        return p.reshape(self.shape)
-
-    def _logliks(self, p: Array, theta: Array, rows: Data) -> Array:
-        table, named = self.unstack(p), self.named(theta)
-        return jax.vmap(lambda row: self.model.loglik(table, named, row))(rows)
-
-    def solve(self, p: Array, theta: Array) -> Roots:
-        return find_root(lambda p: self.condition(p, theta), p)
-
-    def _apply(self, method: Callable[..., Array], p: Array, theta: Array) -> Array:
-        return method(self.unstack(p), self.named(theta)).reshape(1, -1)
-
-
-def system_of(model: Model, data: Data, weights: Array | None = None) -> System:
-    """The exact system. A finite model takes empty `data` when only Ψ is wanted."""
-    weights = unit_weights(data) if weights is None else weights
-    if isinstance(model, SeparableModel):
-        return SeparableSystem(model, data, weights)
-    if isinstance(model, FiniteModel):
-        return FiniteSystem(model, data, weights)
-    raise ModelError(
-        f"{type(model).__name__} has a continuous state, so its equilibrium has no exact finite "
-        "form. Use SEES or AMLE, which need only a sieve."
-    )
-
-
-def unit_weights(data: Data) -> Array:
-    """A weight of 1 for each row."""
-    return jnp.ones(len(jax.tree.leaves(data)[0]) if data else 0)

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 import seesjax as sj
-from seesjax.extras import import_extra
 from seesjax.report.table import Table
+from seesjax.support.extras import import_extra
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from seesjax.extras import import_extra
+from seesjax.support.extras import import_extra
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

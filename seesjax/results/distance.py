@@ -4,10 +4,10 @@ import dataclasses
 
 import numpy as np
 
-from seesjax.core.model import ContinuousModel, state_dimensions
+from seesjax.core.continuous import ContinuousModel, state_dimensions
 from seesjax.errors import ModelError
 from seesjax.inference.distance import distance_to_mle
-from seesjax.problems.galerkin import fine_sieve
+from seesjax.problems.continuous.galerkin import fine_sieve
 from seesjax.results.context import FitContext
 from seesjax.results.record import Record
 from seesjax.sieves import Sieve

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from seesjax.core.model import FiniteModel, SeparableModel
 from seesjax.core.solution import Fitted, Path, Solution, Starts
+from seesjax.problems.kinds import kind_of
 from seesjax.results.context import FitContext
 from seesjax.status import Status
 
@@ -38,7 +38,6 @@ class Record:
     @staticmethod
     def from_fit(fit: FitContext, solution: Solution) -> "Record":
         model, options = fit.model, fit.options
-        coupled = "finite" if isinstance(model, FiniteModel) else "continuous"
         limits = zip(options.lower.tolist(), options.upper.tolist(), strict=True)
         return Record(
             solution=solution,
@@ -47,7 +46,7 @@ class Record:
             edges=[[edge for edge in pair if abs(edge) < np.inf] for pair in limits],
             nobs=fit.frame.n_rows,
             model=type(model).__name__,
-            kind="separable" if isinstance(model, SeparableModel) else coupled,
+            kind=kind_of(model).name,
             estimator=fit.estimator.label,
             efficient=bool(fit.estimator.efficient),
             sieved=solution.penalty is not None,

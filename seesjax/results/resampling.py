@@ -10,13 +10,12 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
-from seesjax.arguments import require_count
 from seesjax.core.model import Data, Model
 from seesjax.core.options import Options
 from seesjax.data.checks import cluster_codes
 from seesjax.data.frame import Frame
 from seesjax.errors import ConvergenceWarning, DataError
-from seesjax.estimation import run
+from seesjax.estimation.pure import run
 from seesjax.estimators.base import Estimator
 from seesjax.report.table import Table
 from seesjax.results.context import FitContext
@@ -24,6 +23,7 @@ from seesjax.results.intervals import require_level
 from seesjax.results.record import Record
 from seesjax.solvers.compiling import compiled
 from seesjax.status import Status
+from seesjax.support.arguments import require_count
 
 # Every call fits a chunk of one size, so any number of replications compiles once.
 _CHUNK = 16

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from seesjax.core.model import ContinuousModel, Data, Model, Row, SeparableModel
+from seesjax.core.continuous import ContinuousModel
+from seesjax.core.model import Data, Model, Row
 from seesjax.core.parameters import Theta
+from seesjax.core.separable import SeparableModel
 from seesjax.errors import ModelError
-from seesjax.problems.equilibrium import equilibrium
+from seesjax.problems.kinds import equilibrium
 from seesjax.results.context import FitContext
 from seesjax.solvers.compiling import compiled
 

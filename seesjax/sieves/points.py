@@ -7,8 +7,8 @@ import math
 import equinox as eqx
 import numpy as np
 
-from seesjax.arguments import require_count
 from seesjax.sieves.base import Basis
+from seesjax.support.arguments import require_count
 
 # The paper sums over 1,000 grid points. Quadrature weights total the same, so ω means the same.
 _TOTAL_WEIGHT = 1000.0

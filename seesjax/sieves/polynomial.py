@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from seesjax.arguments import require_between, require_count
 from seesjax.sieves.base import Basis, along_each_axis, second_differences, tensor_product
+from seesjax.support.arguments import require_between, require_count
 
 
 class _Polynomial(Basis):

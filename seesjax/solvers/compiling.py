@@ -9,7 +9,7 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from seesjax.collector import paused_collector
+from seesjax.support.collector import paused_collector
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:

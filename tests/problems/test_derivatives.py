@@ -7,9 +7,10 @@ import pytest
 from scipy import optimize
 
 import seesjax as sj
+from seesjax.core.criteria import Likelihood
 from seesjax.core.parameters import Theta
 from seesjax.estimators.algorithms import outer_likelihood
-from seesjax.problems.building import problem_of
+from seesjax.problems.kinds import problem_of
 from seesjax.problems.penalised import Point, maximise_penalised
 from seesjax.problems.problem import Weights
 from seesjax.sieves import BSpline, Chebyshev, Grid, Observed, Table
@@ -76,7 +77,9 @@ def assert_equal_to_autodiff(model, data, sieve, totals):
     rows = len(jax.tree.leaves(data)[0])
 
     def problem():
-        return problem_of(model, jax.device_put(data), jnp.ones(rows), jnp.asarray(theta), sieve)
+        return problem_of(
+            model, jax.device_put(data), Likelihood(jnp.ones(rows)), jnp.asarray(theta), sieve
+        )
 
     beta = rng.standard_normal(jax.eval_shape(lambda t: problem().start(t), theta).shape) / 3
 
@@ -141,7 +144,9 @@ class PaperMonopoly:
 
     def problem(self, points):
         data = {"x": jnp.asarray(self.x), "y": jnp.asarray(self.y)}
-        return problem_of(sj.models.Monopoly(), data, jnp.ones(100), jnp.ones(1), None, points)
+        return problem_of(
+            sj.models.Monopoly(), data, Likelihood(jnp.ones(100)), jnp.ones(1), None, points
+        )
 
     def loglik(self, beta):
         return -np.sum((self.y - self.at_data @ beta) ** 2) / 2 - 50 * np.log(2 * np.pi)
@@ -207,7 +212,9 @@ def test_the_outer_hessian_equals_jaxopts_second_order_where_the_inputs_move():
 
     @compiled
     def both(theta):
-        problem = problem_of(model, jax.device_put(data), jnp.ones(30), theta, sieve, Observed())
+        problem = problem_of(
+            model, jax.device_put(data), Likelihood(jnp.ones(30)), theta, sieve, Observed()
+        )
         (beta, _), ours = outer_derivatives(problem, theta, weights)
         factor = linalg.lu(jax.jacfwd(stationarity)(beta, theta)[:, :, 0])
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import lambertw
 
 import seesjax as sj
-from seesjax.problems.equilibrium import equilibrium
+from seesjax.problems.kinds import equilibrium
 
 
 def test_the_equilibrium_has_the_derivatives_of_lambert_w_in_every_mode():

@@ -1,0 +1,1 @@
+"""Estimation as pure functions of arrays, and the escalation from one attempt to the next."""

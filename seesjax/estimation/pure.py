@@ -1,0 +1,156 @@
+"""Estimation as a pure function from arrays to arrays. `fit` and `monte_carlo` rest on it."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from seesjax.core.criteria import Criterion, Likelihood, unit_weights
+from seesjax.core.model import Data, Model
+from seesjax.core.options import COV_TYPES, Bounds, Options, Values
+from seesjax.core.solution import Solution, Starts
+from seesjax.estimators.base import Estimator
+from seesjax.estimators.sees import SEES
+from seesjax.inference.covariance import covariance
+from seesjax.inference.diagnosis import diagnose
+from seesjax.solvers import linalg
+from seesjax.solvers.box import Box
+from seesjax.solvers.staging import select, stage
+from seesjax.status import Status
+from seesjax.support.arguments import require_choice
+from seesjax.tracing.rehearsal import check
+
+__all__ = ["check", "estimate", "run"]
+
+
+def estimate(
+    model: Model,
+    data: Data,
+    estimator: Estimator | None = None,
+    *,
+    start: Values | None = None,
+    fixed: Values | None = None,
+    bounds: Bounds | None = None,
+    cov_type: str = "hessian",
+    cluster: Array | None = None,
+    weights: Array | None = None,
+    starts: int = 1,
+    seed: Any = 0,
+) -> Solution:
+    """Estimate θ from arrays, under your own `jit` and `vmap` if you like.
+
+    `model` and `data` are as `prepare` returns them, and the options are those of `fit`, except
+    that `cluster` holds a code from 0 to n − 1 for each row. `weights` count how often each row
+    occurs. The values in `data` are not checked, and a failure is only a code in `status`.
+    """
+    estimator = SEES() if estimator is None else estimator
+    require_choice(cov_type, COV_TYPES, "cov_type")
+    if (cov_type == "cluster") != (cluster is not None):
+        raise ValueError('`cluster` and cov_type="cluster" go together.')
+    options = Options.build(
+        model, start=start, fixed=fixed, bounds=bounds, cov_type=cov_type, starts=starts, seed=seed
+    )
+    check(model, data, estimator)
+    return _jitted_run(model, data, estimator, options, cluster, weights)
+
+
+def run(
+    model: Model,
+    data: Data,
+    estimator: Estimator,
+    options: Options,
+    cluster: Array | None = None,
+    weights: Array | None = None,
+) -> Solution:
+    """`estimate` with its options already checked, and not compiled."""
+    data = jax.tree.map(jnp.asarray, data)
+    weights = unit_weights(data) if weights is None else jnp.asarray(weights, dtype=float)
+    model = model.calibrate(data, weights)
+    box = Box(*map(jnp.asarray, (options.lower, options.upper, options.free)))
+    suggested = jnp.asarray(model.start(data, weights), dtype=float)
+    start = box.clip(jnp.where(jnp.isnan(options.start), suggested, options.start))
+
+    def solve(start: Array) -> Solution:
+        return _solve(
+            model, data, estimator, Likelihood(weights), start, box, options.cov_type, cluster
+        )
+
+    if options.starts == 1:
+        return solve(start)
+    return _multistart(solve, start, box, options, jnp.sum(weights))
+
+
+_jitted_run = eqx.filter_jit(run)
+
+
+def _solve(
+    model: Model,
+    data: Data,
+    estimator: Estimator,
+    criterion: Criterion,
+    start: Array,
+    box: Box,
+    cov_type: Array,
+    cluster: Array | None,
+) -> Solution:
+    optimum, weights = estimator.optimise(model, data, criterion, start, box), criterion.weights
+    on_bound = box.on_bound(optimum.theta)
+    free = box.free & ~on_bound
+    scores = jnp.where(free[None], criterion.scores(optimum.terms, len(start)), 0.0)
+    cov = covariance(optimum, scores, weights, free, cov_type, cluster)
+    status = diagnose(optimum, scores, weights, free)
+    undefined = (status == Status.CONVERGED) & ~jnp.all(jnp.diagonal(cov) >= 0)
+    status = jnp.where(undefined, Status.UNIDENTIFIED, status)
+    # Without a finite likelihood at an equilibrium, there is no estimate to show.
+    void = (status == Status.NOT_FINITE) | (status == Status.NO_EQUILIBRIUM)
+    unknown = on_bound | (box.free & void)
+    return Solution(
+        theta=jnp.where(void & box.free, jnp.nan, optimum.theta),
+        cov=jnp.where(unknown[:, None] | unknown[None, :], jnp.nan, cov),
+        status=status,
+        loglik=optimum.loglik,
+        gradient_norm=jnp.sqrt(optimum.distance),
+        steps=optimum.steps,
+        on_bound=on_bound,
+        fitted=optimum.fitted,
+        omega=optimum.omega,
+        penalty=optimum.penalty,
+        path=optimum.path,
+        multipliers=optimum.multipliers,
+    )
+
+
+def _multistart(solve: Any, first: Array, box: Box, options: Options, rows: Array) -> Solution:
+    """The best of several fits: one from the usual start, the rest scattered around the best."""
+    solve, blank = stage(solve, first)
+
+    def attempt(best: Solution, number: Array) -> tuple[Solution, Starts]:
+        key = jax.random.fold_in(jax.random.key(options.seed), number)
+        found = solve(jnp.where(number == 0, first, _scatter(key, best, first, box, rows)))
+        better = found.converged & (~best.converged | (found.loglik > best.loglik + 1e-6))
+        ended = Starts(found.theta, found.loglik, found.status)
+        return select((number == 0) | better, found, best), ended
+
+    best, starts = lax.scan(attempt, blank, jnp.arange(options.starts))
+    return eqx.tree_at(lambda s: s.starts, best, starts, is_leaf=lambda x: x is None)
+
+
+def _scatter(key: Array, best: Solution, first: Array, box: Box, rows: Array) -> Array:
+    """A random start: uniform between two bounds, and otherwise far out along the covariance.
+
+    The spread is the uncertainty of a sample of four rows, so it does not depend on units.
+    """
+    normal_key, uniform_key = jax.random.split(key)
+    noise = jax.random.normal(normal_key, first.shape)
+    known = best.converged & box.free & ~best.on_bound
+    root, _ = linalg.inverse_root(best.cov, known)
+    shaped = jnp.nan_to_num(best.cov) @ root @ noise * jnp.sqrt(rows / 4)
+    theta = jnp.where(known, best.theta + shaped, first + (1 + jnp.abs(first)) * noise)
+    # Reflect rather than clip: a model is often undefined on its bounds.
+    theta = jnp.where(theta < box.lower, 2 * box.lower - theta, theta)
+    theta = jnp.where(theta > box.upper, 2 * box.upper - theta, theta)
+    width = box.upper - box.lower
+    between = box.lower + width * jax.random.uniform(uniform_key, first.shape)
+    return jnp.where(box.free, jnp.where(jnp.isfinite(width), between, theta), first)

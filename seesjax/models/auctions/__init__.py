@@ -1,0 +1,3 @@
+"""First-price auctions."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Demand for differentiated products."""
+
+__all__: list[str] = []

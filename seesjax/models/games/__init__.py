@@ -1,0 +1,6 @@
+"""Dynamic games."""
+
+from seesjax.models.games.dynamic_entry import DynamicEntryGame
+from seesjax.models.games.dynamic_game import DynamicGame
+
+__all__: list[str] = ["DynamicEntryGame", "DynamicGame"]

@@ -1,0 +1,3 @@
+"""Hidden types."""
+
+__all__: list[str] = []

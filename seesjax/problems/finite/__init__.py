@@ -1,0 +1,1 @@
+"""Models whose unknown is a table over finite states."""

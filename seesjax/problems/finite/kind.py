@@ -1,0 +1,41 @@
+"""A finite model as the engine sees it."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from seesjax.core.criteria import Criterion, unweighted
+from seesjax.core.finite import FiniteModel
+from seesjax.core.model import Data
+from seesjax.problems.finite.problem import FiniteProblem
+from seesjax.problems.finite.system import FiniteSystem
+from seesjax.problems.kind import Kind, differentiable_root
+from seesjax.problems.problem import Problem
+from seesjax.problems.system import System
+from seesjax.sieves import PenaltyPoints, Sieve
+
+
+class Finite(Kind):
+    name = "finite"
+    model: FiniteModel
+
+    def problem(
+        self, data: Data, criterion: Criterion, theta: Array, sieve: Sieve, points: PenaltyPoints
+    ) -> Problem:
+        return FiniteProblem(self.model, data, criterion, sieve)
+
+    def system(self, data: Data, criterion: Criterion) -> System:
+        return FiniteSystem(self.model, data, criterion)
+
+    def extent(self, data: Data) -> tuple[int, int, int]:
+        states, *rest = jnp.shape(self.model.guess(self.example(data)[1]))
+        coordinates = self.model.sieve_inputs()
+        dimensions = 1 if coordinates is None else jnp.size(coordinates) // states
+        return states, dimensions, math.prod(rest)
+
+    def equilibrium(self, theta: Array, data: Data, guess: Array | None) -> tuple[Any, Array]:
+        system = self.system({}, unweighted({}))
+        p, found = differentiable_root(system, theta, guess)
+        return system.unstack(p), found[0]

@@ -1,0 +1,54 @@
+"""The exact equations of a finite model: one block."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from seesjax.core.criteria import Criterion
+from seesjax.core.finite import FiniteModel
+from seesjax.core.model import Data
+from seesjax.problems.system import System
+from seesjax.solvers.roots import Roots, find_root
+
+
+class FiniteSystem(System):
+    def __init__(self, model: FiniteModel, data: Data, criterion: Criterion) -> None:
+        self.model, self.data, self.criterion = model, data, criterion
+        theta = jax.ShapeDtypeStruct((len(model.names),), float)
+        self.shape = jax.eval_shape(lambda theta: model.guess(self.named(theta)), theta).shape
+        tallies = data and criterion.adds_rows(model)
+        self._tally = model.tally(data, criterion.weights) if tallies else None
+
+    def terms(self, p: Array, theta: Array) -> Array:
+        by_row = self._by_row(p, theta, self.data)
+        return self.criterion.terms(self.model, self.data, theta, by_row)
+
+    def loglik(self, p: Array, theta: Array) -> Array:
+        if self._tally is None:
+            return super().loglik(p, theta)
+        rows, counts = self._tally
+        return jnp.sum(counts * self._by_row(p, theta, rows))
+
+    def guess(self, theta: Array) -> Array:
+        # With several equilibria, the data choose the branch.
+        if self.data and self.model.defines("frequencies"):
+            table = self.model.frequencies(self.data, self.criterion.weights)
+        else:
+            table = self.model.guess(self.named(theta))
+        return jnp.asarray(table, dtype=float).reshape(1, -1)
+
+    def unstack(self, p: Array) -> Array:
+        return p.reshape(self.shape)
+
+    def _by_row(self, p: Array, theta: Array, rows: Data) -> Array:
+        table, named = self.unstack(p), self.named(theta)
+        score = getattr(self.model, self.criterion.method)
+        return jax.vmap(lambda row: score(table, named, row))(rows)
+
+    def solve(self, p: Array, theta: Array) -> Roots:
+        return find_root(lambda p: self.condition(p, theta), p)
+
+    def _apply(self, method: Callable[..., Array], p: Array, theta: Array) -> Array:
+        return method(self.unstack(p), self.named(theta)).reshape(1, -1)

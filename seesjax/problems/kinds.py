@@ -1,0 +1,74 @@
+"""From a model to its kind, and so to its problem, its exact system and its equilibrium."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from seesjax.core.continuous import ContinuousModel
+from seesjax.core.criteria import Criterion, unweighted
+from seesjax.core.finite import FiniteModel
+from seesjax.core.model import Data, Model
+from seesjax.core.separable import SeparableModel
+from seesjax.problems.continuous.kind import Continuous
+from seesjax.problems.finite.kind import Finite
+from seesjax.problems.kind import Kind
+from seesjax.problems.problem import Problem
+from seesjax.problems.separable.kind import Separable
+from seesjax.problems.system import System
+from seesjax.sieves import Basis, Observed, PenaltyPoints, Sieve
+
+KINDS: dict[type[Model], type[Kind]] = {
+    SeparableModel: Separable,
+    FiniteModel: Finite,
+    ContinuousModel: Continuous,
+}
+
+
+def kind_of(model: Model) -> Kind:
+    return next(kind(model) for base, kind in KINDS.items() if isinstance(model, base))
+
+
+def problem_of(
+    model: Model,
+    data: Data,
+    criterion: Criterion,
+    theta: Array,
+    sieve: Sieve | None = None,
+    points: PenaltyPoints | None = None,
+) -> Problem:
+    """The SEES problem, on the model's own sieve and points unless others are given."""
+    return kind_of(model).problem(data, criterion, theta, *_with_defaults(model, sieve, points))
+
+
+def check_pairing(
+    model: Model, data: Data, sieve: Sieve | None, points: PenaltyPoints | None
+) -> None:
+    """Refuse a sieve or points that do not suit the model, or would not fit in memory."""
+    kind_of(model).check_pairing(data, *_with_defaults(model, sieve, points))
+
+
+def system_of(model: Model, data: Data, criterion: Criterion | None = None) -> System:
+    """The exact system. A finite model takes empty `data` when only Ψ is wanted."""
+    return kind_of(model).system(data, unweighted(data) if criterion is None else criterion)
+
+
+def equilibrium(
+    model: Model, theta: Array, data: Data | None = None, guess: Array | None = None
+) -> tuple[Any, Array]:
+    """The p nearest `guess` as the model reads it, differentiable in θ, and whether it was found.
+
+    A separable model gives p and a flag for each row of `data`.
+    """
+    kind = kind_of(model)
+    solution, found = kind.equilibrium(jnp.asarray(theta, dtype=float), data or {}, guess)
+    return kind.readable(solution), found
+
+
+def _with_defaults(
+    model: Model, sieve: Sieve | None, points: PenaltyPoints | None
+) -> tuple[Sieve, PenaltyPoints]:
+    sieve = model.sieve() if sieve is None else sieve
+    if points is None:
+        points = model.penalty_points() if isinstance(sieve, Basis) else Observed()
+    return sieve, points

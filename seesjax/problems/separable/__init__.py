@@ -1,0 +1,1 @@
+"""Models in which each row has its own small equilibrium."""

@@ -1,0 +1,54 @@
+"""A separable model as the engine sees it."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from seesjax.core.criteria import Criterion, unweighted
+from seesjax.core.model import Data
+from seesjax.core.separable import SeparableModel
+from seesjax.errors import ModelError
+from seesjax.problems.kind import Kind, differentiable_root
+from seesjax.problems.problem import Problem
+from seesjax.problems.separable.designs import uses_windows
+from seesjax.problems.separable.problem import SeparableProblem
+from seesjax.problems.separable.system import SeparableSystem
+from seesjax.problems.system import System
+from seesjax.sieves import Basis, Observed, PenaltyPoints, Sieve
+
+
+class Separable(Kind):
+    name = "separable"
+    model: SeparableModel
+
+    def problem(
+        self, data: Data, criterion: Criterion, theta: Array, sieve: Sieve, points: PenaltyPoints
+    ) -> Problem:
+        return SeparableProblem(self.model, data, criterion, sieve, points, theta)
+
+    def system(self, data: Data, criterion: Criterion) -> System:
+        return SeparableSystem(self.model, data, criterion)
+
+    def extent(self, data: Data) -> tuple[int, int, int]:
+        rows, theta, row = self.example(data)
+        inputs = jnp.shape(self.model.sieve_inputs(theta, row))
+        return rows, inputs[-1], 1 if len(inputs) == 2 else jnp.size(self.model.guess(theta, row))
+
+    def equilibrium(self, theta: Array, data: Data, guess: Array | None) -> tuple[Any, Array]:
+        system = self.system(data, unweighted(data))
+        p, found = differentiable_root(system, theta, guess)
+        return system.unstack(p), found
+
+    def check_pairing(self, data: Data, sieve: Sieve, points: PenaltyPoints) -> None:
+        if not isinstance(sieve, Basis):
+            super().check_pairing(data, sieve, points)
+            return
+        if self.model.defines("sieve_inputs") and not isinstance(points, Observed):
+            super().check_pairing(data, sieve, points)
+        if not (self.model.covariates or self.model.defines("sieve_inputs")):
+            name = type(self.model).__name__
+            raise ModelError(f"{name} has no covariates for {sieve.label} to read. Use Table().")
+        _, dimensions, functions = self.extent(data)
+        width = 16**dimensions // 2 if uses_windows(sieve, dimensions, functions) else None
+        self.require_room(data, sieve, points, "Table()", width)

@@ -1,0 +1,1 @@
+"""Samples drawn from a model, in pure JAX."""
