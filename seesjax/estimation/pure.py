@@ -10,10 +10,11 @@ from jax import Array, lax
 from seesjax.core.criteria import Criterion, Likelihood, unit_weights
 from seesjax.core.model import Data, Model
 from seesjax.core.options import COV_TYPES, Bounds, Options, Values
+from seesjax.core.sampling import Sampling
 from seesjax.core.solution import Solution, Starts
 from seesjax.estimators.base import Estimator
 from seesjax.estimators.sees import SEES
-from seesjax.inference.covariance import covariance
+from seesjax.inference.covariance import Sample, covariance
 from seesjax.inference.diagnosis import diagnose
 from seesjax.solvers import linalg
 from seesjax.solvers.box import Box
@@ -53,7 +54,9 @@ def estimate(
         model, start=start, fixed=fixed, bounds=bounds, cov_type=cov_type, starts=starts, seed=seed
     )
     check(model, data, estimator)
-    return _jitted_run(model, data, estimator, options, cluster, weights)
+    counts = unit_weights(data) if weights is None else jnp.asarray(weights, dtype=float)
+    sampling = Sampling(counts, clusters=() if cluster is None else (jnp.asarray(cluster),))
+    return _jitted_run(model, data, estimator, options, sampling)
 
 
 def run(
@@ -61,21 +64,19 @@ def run(
     data: Data,
     estimator: Estimator,
     options: Options,
-    cluster: Array | None = None,
-    weights: Array | None = None,
+    sampling: Sampling | None = None,
 ) -> Solution:
     """`estimate` with its options already checked, and not compiled."""
     data = jax.tree.map(jnp.asarray, data)
-    weights = unit_weights(data) if weights is None else jnp.asarray(weights, dtype=float)
+    sample = Sample(model, data, sampling or Sampling(unit_weights(data)))
+    weights = jnp.asarray(sample.sampling.weights)
     model = model.calibrate(data, weights)
     box = Box(*map(jnp.asarray, (options.lower, options.upper, options.free)))
     suggested = jnp.asarray(model.start(data, weights), dtype=float)
     start = box.clip(jnp.where(jnp.isnan(options.start), suggested, options.start))
 
     def solve(start: Array) -> Solution:
-        return _solve(
-            model, data, estimator, Likelihood(weights), start, box, options.cov_type, cluster
-        )
+        return _solve(model, sample, estimator, Likelihood(weights), start, box, options)
 
     if options.starts == 1:
         return solve(start)
@@ -87,19 +88,19 @@ _jitted_run = eqx.filter_jit(run)
 
 def _solve(
     model: Model,
-    data: Data,
+    sample: Sample,
     estimator: Estimator,
     criterion: Criterion,
     start: Array,
     box: Box,
-    cov_type: Array,
-    cluster: Array | None,
+    options: Options,
 ) -> Solution:
-    optimum, weights = estimator.optimise(model, data, criterion, start, box), criterion.weights
+    optimum = estimator.optimise(model, sample.data, criterion, start, box)
+    weights = criterion.weights
     on_bound = box.on_bound(optimum.theta)
     free = box.free & ~on_bound
     scores = jnp.where(free[None], criterion.scores(optimum.terms, len(start)), 0.0)
-    cov = covariance(optimum, scores, weights, free, cov_type, cluster)
+    cov = covariance(sample, criterion, optimum, scores, free, options)
     status = diagnose(optimum, scores, weights, free)
     undefined = (status == Status.CONVERGED) & ~jnp.all(jnp.diagonal(cov) >= 0)
     status = jnp.where(undefined, Status.UNIDENTIFIED, status)

@@ -38,7 +38,7 @@ def measure(record: Record, fit: FitContext) -> Distance:
         return Distance(None, "the fit gave no finite estimate.")
     try:
         step, found = _distance_to_mle(
-            fit.model, fit.data, record.solution, fit.options, sieve=_sieve(fit)
+            fit.model, fit.data, record.solution, fit.options, fit.sampling.weights, _sieve(fit)
         )
     except ModelError as error:
         return Distance(None, str(error))

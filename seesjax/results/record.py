@@ -19,7 +19,8 @@ class Record:
     """A solution with NumPy leaves, and JSON-able labels. Saved files hold these field names.
 
     `kind` is "separable", "finite" or "continuous". `sieved` says that the estimate rests on a
-    sieve. `edges` holds each parameter's finite bounds.
+    sieve. `edges` holds each parameter's finite bounds. `second_clusters` counts the second
+    direction of two-way clusters, and `weights` names the column of sampling weights.
     """
 
     solution: Solution
@@ -34,11 +35,15 @@ class Record:
     sieved: bool
     cov_type: str
     clusters: int | None
+    second_clusters: int | None = None
+    units: int | None = None
+    weights: str | None = None
 
     @staticmethod
     def from_fit(fit: FitContext, solution: Solution) -> "Record":
         model, options = fit.model, fit.options
         limits = zip(options.lower.tolist(), options.upper.tolist(), strict=True)
+        clusters = [*fit.sampling.cluster_counts, None, None]
         return Record(
             solution=solution,
             names=list(model.names),
@@ -51,7 +56,10 @@ class Record:
             efficient=bool(fit.estimator.efficient),
             sieved=solution.penalty is not None,
             cov_type=fit.cov_type,
-            clusters=None if fit.cluster is None else int(fit.cluster.max()) + 1,
+            clusters=clusters[0],
+            second_clusters=clusters[1],
+            units=fit.design.count_units(),
+            weights=None if fit.design.weights is None else str(fit.design.weights),
         )
 
     @staticmethod

@@ -1,9 +1,10 @@
-"""The nonparametric bootstrap, by row or by cluster."""
+"""The nonparametric bootstrap, by row, unit or cluster."""
 
 import collections
 import dataclasses
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,15 +13,15 @@ from jax import Array, lax
 
 from seesjax.core.model import Data, Model
 from seesjax.core.options import Options
-from seesjax.data.checks import cluster_codes
-from seesjax.data.frame import Frame
-from seesjax.errors import ConvergenceWarning, DataError
+from seesjax.core.sampling import Sampling
+from seesjax.errors import ConvergenceWarning
 from seesjax.estimation.pure import run
 from seesjax.estimators.base import Estimator
 from seesjax.report.table import Table
 from seesjax.results.context import FitContext
 from seesjax.results.intervals import require_level
 from seesjax.results.record import Record
+from seesjax.results.sampling import resampled_groups
 from seesjax.solvers.compiling import compiled
 from seesjax.status import Status
 from seesjax.support.arguments import require_count
@@ -36,7 +37,8 @@ class Bootstrap:
     """The estimates on resampled data.
 
     `draws` holds the converged replications alone, and every statistic is over those.
-    `failures` counts the others by status. `clusters` is None if rows were resampled.
+    `failures` counts the others by status. `clusters` counts the clusters or units that were
+    resampled, and is None if rows were.
     """
 
     params: pd.Series
@@ -77,18 +79,18 @@ class Bootstrap:
 
 
 def bootstrap(
-    record: Record, fit: FitContext, replications: int, cluster: str | None, seed: int
+    record: Record, fit: FitContext, replications: int, cluster: Any, seed: int
 ) -> Bootstrap:
     """Refit from the estimate, with each row weighted by how often it was drawn."""
     record.require_converged("The bootstrap")
     require_count(replications, 2, "replications")
     require_count(seed, 0, "seed")
-    codes = fit.cluster if cluster is None else _clusters_of_fit(fit, cluster)
+    codes = resampled_groups(fit, cluster)
     options = dataclasses.replace(fit.options, start=record.theta, cov_type=np.asarray(0), starts=1)
-    units = np.arange(record.nobs) if codes is None else codes
+    units = np.arange(len(fit.sampling.counts)) if codes is None else codes
     chunks = [
-        jax.device_get(_refit(fit.model, fit.data, fit.estimator, options, weights))
-        for weights in resampled_weights(units, replications, seed)
+        jax.device_get(_refit(fit.model, fit.data, fit.estimator, options, fit.sampling, counts))
+        for counts in resampled_weights(units, replications, seed)
     ]
     theta, status = (np.concatenate(part)[:replications] for part in zip(*chunks, strict=True))
     names = pd.Index(record.names, name="parameter")
@@ -105,18 +107,6 @@ def bootstrap(
     return outcome
 
 
-def _clusters_of_fit(fit: FitContext, cluster: str) -> np.ndarray:
-    # The fit holds the user's own table, which may have been sorted in place since.
-    frame = Frame(fit.frame.to_pandas())
-    outcomes = fit.model.encode_outcomes(frame)
-    if not all(np.array_equal(values, fit.data[name]) for name, values in outcomes.items()):
-        raise DataError(
-            f"The data have changed since the fit, so {cluster!r} may not match its rows. "
-            "Fit again."
-        )
-    return cluster_codes(frame, cluster)
-
-
 def resampled_weights(units: np.ndarray, replications: int, seed: int) -> Iterator[np.ndarray]:
     """Chunks of frequency weights, a row for each replication. `units` numbers the clusters."""
     generator, count = np.random.default_rng(seed), int(units.max()) + 1
@@ -127,13 +117,18 @@ def resampled_weights(units: np.ndarray, replications: int, seed: int) -> Iterat
 
 @compiled
 def _refit(
-    model: Model, data: Data, estimator: Estimator, options: Options, weights: Array
+    model: Model,
+    data: Data,
+    estimator: Estimator,
+    options: Options,
+    sampling: Sampling,
+    counts: Array,
 ) -> tuple[Array, Array]:
-    def one(weights: Array) -> tuple[Array, Array]:
-        solution = run(model, data, estimator, options, weights=weights)
+    def one(counts: Array) -> tuple[Array, Array]:
+        solution = run(model, data, estimator, options, sampling.resampled(counts))
         return solution.theta, solution.status
 
-    return lax.map(one, weights, batch_size=_BATCH)
+    return lax.map(one, counts, batch_size=_BATCH)
 
 
 def _failure_report(outcome: Bootstrap) -> str:

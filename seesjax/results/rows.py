@@ -34,7 +34,7 @@ def evaluate(
 
     The search for the equilibrium starts at `guess`, and where that fails, at the model's own.
     """
-    weights = np.ones(fit.frame.n_rows)
+    weights = fit.sampling.weights
     arguments = (fit.model, method, theta, fit.data, weights, data, n)
     rows = _on_host(*_evaluate(*arguments, guess))
     if guess is not None and not rows.found.all():

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from seesjax.report.table import Table
+from seesjax.results import sampling
 from seesjax.results.distance import Distance
 from seesjax.results.history import optima_table
 from seesjax.results.intervals import interval_table, require_level
@@ -11,12 +12,6 @@ from seesjax.results.record import Record
 
 # In standard errors: a bias of this size lowers the coverage of a 95% interval to 94.9%.
 _FAR = 0.1
-_COVARIANCES = {
-    "hessian": "from the Hessian",
-    "opg": "from the outer product of scores",
-    "robust": "robust",
-    "cluster": "clustered",
-}
 
 
 def summarise(record: Record, distance: Distance | None, level: float) -> Table:
@@ -28,11 +23,10 @@ def summarise(record: Record, distance: Distance | None, level: float) -> Table:
     if not record.converged:
         alarm = f"WARNING: these values are not estimates. The fit ended with {record.status}"
         return Table({"last_value": record.theta}, index, title=title, notes=[alarm, *facts])
-    warnings = [f"WARNING: {text}" for text in _warnings(record, distance)]
-    clusters = f", {record.clusters:,} clusters" if record.clusters else ""
-    facts.append(
-        f"Standard errors: {_COVARIANCES[record.cov_type]}{clusters}; {100 * level:g}% intervals"
-    )
+    warnings = [
+        f"WARNING: {text}" for text in _warnings(record, distance) + sampling.cautions(record)
+    ]
+    facts.append(f"Standard errors: {sampling.covariance(record)}; {100 * level:g}% intervals")
     title += ", but see the warnings below" if warnings else ""
     return interval_table(index, record.theta, record.std_errors, level, title, warnings + facts)
 
@@ -42,7 +36,7 @@ def _facts(record: Record, distance: Distance | None) -> list[str]:
     likelihood = "Log-likelihood" if record.efficient else "Pseudo-log-likelihood"
     facts = [
         f"Status: {record.status.name.lower()}",
-        f"Observations: {record.nobs:,}",
+        f"Observations: {sampling.observations(record)}",
         f"{likelihood}: {float(solution.loglik):.4f}",
         f"Gradient norm: {float(solution.gradient_norm):.1e} standard errors",
     ]

@@ -8,8 +8,10 @@ import numpy as np
 
 from seesjax.core.model import Data, Model
 from seesjax.core.options import Bounds, Options, Values
-from seesjax.data.checks import cluster_codes, require_rows
+from seesjax.core.sampling import Sampling, with_units
+from seesjax.data.checks import require_rows
 from seesjax.data.frame import Frame
+from seesjax.data.sampling import Design
 from seesjax.errors import ConvergenceWarning
 from seesjax.estimation.pure import run
 from seesjax.estimators.base import Estimator
@@ -17,7 +19,6 @@ from seesjax.estimators.sees import SEES
 from seesjax.results.context import FitContext
 from seesjax.results.result import Result
 from seesjax.solvers.compiling import compiled
-from seesjax.support.arguments import require_choice
 from seesjax.tracing.rehearsal import check, check_definition
 
 _compiled_run = compiled(run)
@@ -31,8 +32,9 @@ def fit(
     start: Values | None = None,
     fixed: Values | None = None,
     bounds: Bounds | None = None,
-    cov_type: str = "hessian",
-    cluster: str | None = None,
+    cov_type: str | None = None,
+    cluster: Any = None,
+    weights: Any = None,
     starts: int = 1,
     seed: int = 0,
     missing: str = "raise",
@@ -46,29 +48,35 @@ def fit(
         start: Start values by name, in place of the model's.
         fixed: Parameters to hold at given values.
         bounds: Pairs (lower, upper) by name. None keeps the model's bound on that side.
-        cov_type: "hessian", "opg", "robust" or "cluster".
-        cluster: The column that labels the clusters.
+        cov_type: "hessian", "opg", "robust" or "cluster". By default "cluster" with `cluster`,
+            "robust" with `weights`, and otherwise "hessian".
+        cluster: What labels the clusters: a column's name, a Series or an array. Two of these
+            cluster in two ways.
+        weights: Sampling weights of any scale: a column's name, a Series or an array.
         starts: How many start values to try. The best converged fit is returned.
         seed: Seeds the random starts.
         missing: "raise", or "drop" to leave out rows with a missing value in a used column.
     """
     estimator = SEES() if estimator is None else estimator
-    if cluster is not None and cov_type == "hessian":
+    if cluster is not None and cov_type in (None, "hessian"):
         cov_type = "cluster"
+    elif cov_type is None:
+        cov_type = "hessian" if weights is None else "robust"
     if (cov_type == "cluster") != (cluster is not None):
         raise ValueError('cov_type="cluster" and `cluster`, the name of a column, go together.')
-    frame = _frame(model, data, missing, cluster)
-    model, arrays = _encode(model, frame)
+    check_definition(model)
+    design = Design.read(model, data, weights, cluster, missing)
+    model, arrays = _encode(model, design.frame)
     options = Options.build(
         model, start=start, fixed=fixed, bounds=bounds, cov_type=cov_type, starts=starts, seed=seed
     )
-    require_rows(frame.n_rows, int(options.free.sum()))
+    require_rows(design.frame.n_rows, int(options.free.sum()))
     model.check(arrays, options.free)
-    codes = None if cluster is None else cluster_codes(frame, cluster)
+    sampling = Sampling(*design.encode(arrays))
     check(model, arrays, estimator)
 
-    solution = jax.tree.map(np.asarray, _compiled_run(model, arrays, estimator, options, codes))
-    context = FitContext(model, arrays, estimator, options, cov_type, codes, frame)
+    solution = jax.tree.map(np.asarray, _compiled_run(model, arrays, estimator, options, sampling))
+    context = FitContext(model, arrays, estimator, options, cov_type, sampling, design)
     result = Result.from_fit(context, solution)
     if not result.converged:
         message = f"{estimator.label} did not converge; {result.status}"
@@ -78,18 +86,11 @@ def fit(
 
 def prepare(model: Model, data: Any, *, missing: str = "raise") -> tuple[Model, Data]:
     """The model bound to these data, and the checked arrays, as `estimate` takes them."""
-    return _encode(model, _frame(model, data, missing, None))
-
-
-def _frame(model: Model, data: Any, missing: str, cluster: str | None) -> Frame:
     check_definition(model)
-    require_choice(missing, ("raise", "drop"), "missing")
-    frame = Frame(data)
-    if missing == "raise":
-        return frame
-    return frame.drop_missing([*model.covariates, *model.outcomes, *filter(None, [cluster])])
+    return _encode(model, Design.read(model, data, missing=missing).frame)
 
 
 def _encode(model: Model, frame: Frame) -> tuple[Model, Data]:
     model = model.bind(frame)
-    return model, model.encode_covariates(frame) | model.encode_outcomes(frame)
+    arrays = model.encode_covariates(frame) | model.encode_outcomes(frame)
+    return model, with_units(model, frame, arrays)

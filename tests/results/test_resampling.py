@@ -5,6 +5,7 @@ import pytest
 import statsmodels.api as sm
 
 import seesjax as sj
+from seesjax.core.sampling import Sampling
 from seesjax.results.resampling import resampled_weights
 
 
@@ -32,9 +33,8 @@ def test_the_spread_matches_the_sandwich_of_the_same_unit(linear, regression, sa
 
 def test_a_clustered_fit_resamples_its_clusters(linear):
     # Only the labels matter here, and a clustered fit would be compiled anew.
-    fit = dataclasses.replace(
-        linear._fit, cov_type="cluster", cluster=linear._fit.frame.labels("town")
-    )
+    sampling = Sampling(np.ones(120), clusters=(linear._fit.frame.labels("town"),))
+    fit = dataclasses.replace(linear._fit, cov_type="cluster", sampling=sampling)
     clustered = sj.Result.from_fit(fit, linear._record.solution)
     assert "clustered, 30 clusters" in str(clustered.summary())
     np.testing.assert_allclose(
