@@ -1,28 +1,75 @@
-"""What models with a finite Markov state share: checks, counts, values and the steady state."""
+"""What dynamic models share: the discount, checks, counts, values and the steady state."""
 
+import dataclasses
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from seesjax.core.model import Data
+from seesjax.core.model import Data, Model
+from seesjax.core.parameters import Parameter, Theta
 from seesjax.solvers import linalg
 from seesjax.support.arguments import require_between
 
 # Wide enough for probabilities held in 32 bits.
 _SUM_TOLERANCE = 1e-6
 _RESTART = 1e-11
+_MOST_PATIENT = 0.999999
 
 
-def as_discount(value: Any) -> np.float64:
-    """A checked discount factor. It is data to JAX, so a new value does not recompile."""
+class Discounted(Model):
+    """A model whose field `discount` is a number, or a `Parameter` that follows its others."""
+
+    if TYPE_CHECKING:
+
+        @property
+        def discount(self) -> Any: ...
+
+    else:
+        discount: eqx.AbstractVar[Any]
+
+        def __getattribute__(self, name: str) -> Any:
+            # A subclass may list its parameters as a constant, a field or a property.
+            value = super().__getattribute__(name)
+            if name == "parameters" and isinstance(value, tuple | list):
+                discount = vars(self).get("discount")
+                if isinstance(discount, Parameter) and not _lists(value, discount):
+                    return (*value, discount)
+            return value
+
+    def discount_at(self, theta: Theta) -> Any:
+        """The discount factor, whether given or estimated."""
+        estimated = isinstance(self.discount, Parameter)
+        return theta[self.discount.name] if estimated else self.discount
+
+
+def _lists(parameters: Any, wanted: Parameter) -> bool:
+    return any(getattr(each, "name", None) == wanted.name for each in parameters)
+
+
+def as_discount(value: Any) -> np.float64 | Parameter:
+    """A checked discount factor. A number is data to JAX, so a new value does not recompile."""
+    if isinstance(value, Parameter):
+        lower = 0.0 if value.lower == -math.inf else value.lower
+        if lower < 0 or 1 < value.upper < math.inf or not 0 <= value.start < 1:
+            raise ValueError(
+                f"discount must start in [0, 1), and be bounded by it, unlike {value}."
+            )
+        return dataclasses.replace(value, lower=lower, upper=min(value.upper, _MOST_PATIENT))
     if isinstance(value, np.ndarray | Array) and value.ndim == 0:
         value = value.item()
     require_between(value, 0, 1, "discount", closed_below=True)
     return np.float64(value)
+
+
+def leading_start(model: Model, values: Array) -> Array:
+    """Start values for the first parameters, and their own for the rest, such as a discount."""
+    return jnp.append(values, jnp.array([each.start for each in model.parameters[len(values) :]]))
 
 
 def as_numbers(values: Any, what: str) -> np.ndarray:

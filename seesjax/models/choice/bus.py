@@ -8,6 +8,7 @@ from jax import Array
 
 from seesjax.core.model import Data
 from seesjax.core.parameters import Parameter, Theta
+from seesjax.models import markov
 from seesjax.models.choice.dynamic_choice import DynamicChoice
 from seesjax.models.choice.transitions import Renewal
 from seesjax.sieves import BSpline, Sieve, Table
@@ -22,7 +23,7 @@ class BusEngine(DynamicChoice):
 
     Args:
         n_states: The number of mileage bins. The last one absorbs any overflow.
-        discount: The discount factor, in [0, 1).
+        discount: The discount factor, in [0, 1), or a `Parameter` to estimate it.
         increments: The probabilities that the state rises by 0, 1, ... in a period. Without
             them, a fit takes the frequencies of the column `increment`, and a simulation takes
             (0.39, 0.60, 0.01).
@@ -31,7 +32,7 @@ class BusEngine(DynamicChoice):
     parameters: ClassVar = (Parameter("RC"), Parameter("theta11"))
 
     def __init__(
-        self, n_states: int = 90, discount: float = 0.9999, increments: Any = None
+        self, n_states: int = 90, discount: float | Parameter = 0.9999, increments: Any = None
     ) -> None:
         require_count(n_states, 2, "n_states")
         chances = _USUAL_INCREMENTS if increments is None else increments
@@ -52,4 +53,4 @@ class BusEngine(DynamicChoice):
     def start(self, data: Data, weights: Array) -> Array:
         """The estimate if mileage cost nothing, where a flat value function is exact."""
         kept, replaced = weights @ data["chosen"] + 0.5
-        return jnp.array([jnp.log(kept / replaced), 0.0])
+        return markov.leading_start(self, jnp.array([jnp.log(kept / replaced), 0.0]))

@@ -13,6 +13,7 @@ from seesjax.core.model import Data
 from seesjax.core.parameters import Parameter, Theta
 from seesjax.data.frame import Frame
 from seesjax.errors import DataError
+from seesjax.models import markov
 from seesjax.models.choice.continuous_choice import ContinuousChoice
 from seesjax.models.choice.innovations import EmpiricalShock
 from seesjax.sieves import BSpline, Sieve
@@ -31,7 +32,7 @@ class ContinuousBusEngine(ContinuousChoice):
 
     Args:
         max_miles: The end of the domain. Mileage stops rising there.
-        discount: The discount factor, in [0, 1).
+        discount: The discount factor, in [0, 1), or a `Parameter` to estimate it.
         monthly_miles: A sample of the miles driven in a period. Without it, a fit takes the
             column `miles_driven`, and a simulation takes the percentiles of a normal with mean
             3,300 and standard deviation 1,400.
@@ -43,7 +44,10 @@ class ContinuousBusEngine(ContinuousChoice):
     max_miles: float = eqx.field(static=True)
 
     def __init__(
-        self, max_miles: float = 450_000, discount: float = 0.9999, monthly_miles: Any = None
+        self,
+        max_miles: float = 450_000,
+        discount: float | Parameter = 0.9999,
+        monthly_miles: Any = None,
     ) -> None:
         require_between(max_miles, 0, math.inf, "max_miles")
         self.max_miles, self.discount = float(max_miles), discount
@@ -69,7 +73,8 @@ class ContinuousBusEngine(ContinuousChoice):
     def start(self, data: Data, weights: Array) -> Array:
         """The estimate if mileage cost nothing, where a flat value function is exact."""
         replaced = weights @ data["decision"]
-        return jnp.array([jnp.log((weights.sum() - replaced + 0.5) / (replaced + 0.5)), 0.0])
+        odds = (weights.sum() - replaced + 0.5) / (replaced + 0.5)
+        return markov.leading_start(self, jnp.array([jnp.log(odds), 0.0]))
 
     def encode_outcomes(self, frame: Frame) -> Data:
         data = super().encode_outcomes(frame)

@@ -26,7 +26,7 @@ _INTERVAL = 10
 _VISITS = 25
 
 
-class ContinuousChoice(ContinuousModel):
+class ContinuousChoice(markov.Discounted, ContinuousModel):
     """An agent sees a continuous state and takes `decision`, from 0, in every period for ever.
 
     A subclass lists its `parameters` and `covariates` (the state's columns), and writes `domain`,
@@ -37,7 +37,7 @@ class ContinuousChoice(ContinuousModel):
 
     Args:
         shock: The distribution of what `next_state` leaves to chance.
-        discount: The discount factor, in [0, 1).
+        discount: The discount factor, in [0, 1), or a `Parameter` to estimate it.
     """
 
     shock: Shock
@@ -173,7 +173,7 @@ class ContinuousChoice(ContinuousModel):
             ) from error
 
     def _values(self, p: Function, theta: Theta, state: Array) -> Array:
-        return jnp.asarray(self.utility(state, theta)) + self.discount * p(state)
+        return jnp.asarray(self.utility(state, theta)) + self.discount_at(theta) * p(state)
 
     def _move(self, state: Array, action: int, shock: Array) -> Array:
         following = jnp.atleast_1d(jnp.asarray(self.next_state(state, action, shock), dtype=float))

@@ -25,7 +25,7 @@ def _as_motion(transitions: Any) -> Motion:
     return transitions if isinstance(transitions, Motion) else Transitions(transitions)
 
 
-class DynamicChoice(FiniteModel):
+class DynamicChoice(markov.Discounted, FiniteModel):
     """An agent sees `state` and takes `decision`, both numbered from 0, in every period for ever.
 
     A subclass lists its `parameters` and writes `utility`. The unknown p is the value function
@@ -33,7 +33,7 @@ class DynamicChoice(FiniteModel):
 
     Args:
         transitions: An array of shape (actions, states, states), or `Transitions`.
-        discount: The discount factor, in [0, 1).
+        discount: The discount factor, in [0, 1), or a `Parameter` to estimate it.
     """
 
     covariates: ClassVar = ("state",)
@@ -150,7 +150,8 @@ class PolicyForm(FiniteModel):
         def step(values: Array) -> Array:
             return jnp.sum(policy * law.expect(values[:, 0]), axis=0)[:, None]
 
-        values = markov.relative_values(flows[:, None], model.discount, law.matrix(policy), step)
+        discount = model.discount_at(theta)
+        values = markov.relative_values(flows[:, None], discount, law.matrix(policy), step)
         return _advantages(_choice_values(model, values[:, 0], theta))
 
     def loglik(self, p: Array, theta: Theta, row: Row) -> Array:
@@ -195,7 +196,7 @@ def _utility(model: DynamicChoice, theta: Theta) -> Array:
 
 
 def _choice_values(model: DynamicChoice, values: Array, theta: Theta) -> Array:
-    return _utility(model, theta) + model.discount * model.transitions.expect(values)
+    return _utility(model, theta) + model.discount_at(theta) * model.transitions.expect(values)
 
 
 def _log_sum_exp(values: Array) -> Array:
