@@ -8,8 +8,8 @@ import polars as pl
 import pytest
 
 from seesjax import DataError, ModelError
-from seesjax.data.formulas import bind_formula, formula_columns, formula_names
 from seesjax.data.frame import Frame
+from seesjax.data.matrices import bind_formula, formula_columns, formula_names
 
 
 def table(seed=0, n=120):

@@ -14,8 +14,8 @@ from seesjax.core.model import Data, Row
 from seesjax.core.parameters import Parameter, Theta
 from seesjax.core.separable import SeparableModel
 from seesjax.data.checks import require_full_rank, require_variation
-from seesjax.data.formulas import BoundFormula, bind_formula, formula_columns, formula_names
 from seesjax.data.frame import Frame
+from seesjax.data.matrices import BoundFormula, bind_formula, formula_columns, formula_names
 from seesjax.errors import ModelError
 from seesjax.models.shocks import SHOCKS, choice_loglik, probability
 from seesjax.sieves import BSpline, Sieve, Table
