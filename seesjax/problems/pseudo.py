@@ -5,6 +5,7 @@ from jax import Array
 
 from seesjax.core.criteria import Likelihood
 from seesjax.core.model import Data, Model
+from seesjax.core.parameters import scalars
 from seesjax.problems.kinds import system_of
 from seesjax.problems.system import System
 from seesjax.solvers.box import Box, maximise
@@ -25,6 +26,6 @@ def pseudo_likelihood_start(
     """Start values for a model's `start`: the θ whose best response to `p` fits the data best."""
     system = system_of(model, data, Likelihood(weights))
     p = jnp.reshape(p, (-1, jnp.zeros(system.shape).size))
-    lower, upper = jnp.array([(each.lower, each.upper) for each in model.parameters]).T
+    lower, upper = jnp.array([(each.lower, each.upper) for each in scalars(model)]).T
     box = Box(lower, upper, jnp.ones(len(lower), dtype=bool))
     return maximise_pseudo(system, p, jnp.asarray(theta, dtype=float), box).probe.point
