@@ -104,6 +104,11 @@ class Model(eqx.Module):
         return self
 
     @default
+    def sieve_form(self) -> "Model":
+        """The same model as SEES should see it, if that differs from how it is solved exactly."""
+        return self
+
+    @default
     def sieve(self) -> Sieve:
         """The default sieve."""
         return Table()

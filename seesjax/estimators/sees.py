@@ -76,13 +76,13 @@ class SEES(Estimator):
         return self.algorithm != "alternating"
 
     def check(self, model: Model, data: Data) -> None:
-        model = model if self.efficient else best_response_form(model, self)
+        model = model.sieve_form() if self.efficient else best_response_form(model, self)
         check_pairing(model, data, self.sieve, self.points)
 
     def optimise(
         self, model: Model, data: Data, criterion: Criterion, start: Array, box: Box
     ) -> Optimum:
-        model = model if self.efficient else best_response_form(model, self)
+        model = model.sieve_form() if self.efficient else best_response_form(model, self)
         problem, point = problem_and_start(
             model, data, criterion, start, box, self.sieve, self.points
         )

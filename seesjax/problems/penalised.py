@@ -51,7 +51,8 @@ def maximise_penalised(
     def probe(point: Point) -> Probe:
         beta, theta = point.beta, box.clip(point.theta)
         found = problem.derivatives(beta, theta, weights)
-        factor, damped = linalg.damped_cholesky(found.beta_beta)
+        blocks, damped = linalg.damped_cholesky(found.beta_beta)
+        factor = problem.curvature(beta, theta, weights, blocks)
         solved = factor.solve(jnp.stack([found.beta, found.loglik_beta], axis=-1))
         correction, multiplier = solved[..., 0], solved[..., 1]
 

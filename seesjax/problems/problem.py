@@ -18,6 +18,7 @@ from seesjax.core.criteria import Criterion
 from seesjax.core.solution import Fitted
 from seesjax.sieves import Basis
 from seesjax.solvers import linalg
+from seesjax.solvers.conjugate import ConjugateGradients
 
 Values = Any
 
@@ -65,6 +66,8 @@ class Problem(abc.ABC):
 
     criterion: Criterion
     roughness_matrix: Array | None
+    blocks_are_exact: bool = True
+    """If not, `beta_beta` only resembles the Hessian in β, and serves as a preconditioner."""
 
     @abc.abstractmethod
     def start(self, theta: Array) -> Array:
@@ -130,6 +133,20 @@ class Problem(abc.ABC):
             beta=found.beta + gradient,
             beta_beta=found.beta_beta + 2 * weights.roughness * self.roughness_matrix[None],
         )
+
+    def curvature(
+        self, beta: Array, theta: Array, weights: Weights, blocks: linalg.Factor
+    ) -> linalg.Solver:
+        """What solves with minus the Hessian in β, given the factor of `beta_beta`."""
+        if self.blocks_are_exact:
+            return blocks
+        read, still = self.reader(theta, order=0), jnp.zeros_like(theta)
+
+        def downhill(beta: Array) -> Array:
+            slope = jax.grad(lambda beta: self.penalised(read(beta)(still), theta, weights)[0])
+            return -slope(beta) - self.roughness_gradient(beta, weights)
+
+        return ConjugateGradients(jax.linearize(downhill, beta)[1], blocks)
 
     def curvatures(self, beta: Array, theta: Array) -> tuple[Array, Array]:
         """How sharply ℓ and ρ bend in p. Their ratio is the ω at which the two weigh the same."""

@@ -7,7 +7,7 @@ batching. Matrices may carry leading axes, which hold independent blocks.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import equinox as eqx
 import jax
@@ -18,6 +18,12 @@ from jax.custom_batching import custom_vmap
 _TINY = 10
 _EIGENVALUE_FLOOR = 1e-13
 _HELD_EIGENVALUE = 7.389
+
+
+class Solver(Protocol):
+    """Whatever solves with a matrix, for right-hand sides on the last axis."""
+
+    def solve(self, rhs: Array, transpose: bool = False) -> Array: ...
 
 
 class Inverse(eqx.Module):
@@ -97,7 +103,7 @@ def solve(matrix: Array, rhs: Array) -> Array:
     return solve_with(factor, lambda x: matrix @ x, columns).reshape(rhs.shape)
 
 
-def solve_with(factor: Factor, apply: Callable[[Array], Array], rhs: Array) -> Array:
+def solve_with(factor: Solver, apply: Callable[[Array], Array], rhs: Array) -> Array:
     """Solve `apply(x) = rhs` with a factor in hand. Derivatives reuse the factor."""
     return lax.custom_linear_solve(
         apply,

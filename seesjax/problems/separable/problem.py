@@ -22,6 +22,7 @@ from seesjax.problems.problem import (
     Trajectory,
     Values,
     Weights,
+    curvatures,
     least_squares,
     roughness_matrix,
 )
@@ -56,8 +57,10 @@ class SeparableProblem(Problem):
         observed = Rows(model, data)
         self.criterion, self._model, self._sieve, self._sites = criterion, model, sieve, [observed]
         self._data, weights = data, criterion.weights
-        # A row that a bootstrap leaves out still needs its p pinned down.
-        self._root_masses = jnp.sqrt(jnp.where(weights > 0, weights, 1.0))
+        self.blocks_are_exact = criterion.adds_rows(model)
+        # On the table, a row of weight 0 still needs its own p pinned down.
+        least = 0.0 if isinstance(sieve, Basis) else 1.0
+        self._root_masses = jnp.sqrt(jnp.where(weights > 0, weights, least))
         self._size, self._functions = observed.size, 1
         self._moves, self._has_offset, self.roughness_matrix = False, False, None
         if not isinstance(sieve, Basis):
@@ -84,13 +87,14 @@ class SeparableProblem(Problem):
         if self._has_offset or not self._model.defines("guess"):
             return jnp.zeros((1, len(self.roughness_matrix)))
         design = self._expand(observed, theta, order=0).design
-        unit = jnp.broadcast_to(jnp.eye(self._size)[..., None], (self._size, *guess.shape))
-        moments = design.pull([guess[None]])
+        used = self.criterion.weights > 0
+        unit = jnp.eye(self._size)[..., None] * used[None, None]
+        moments = design.pull([(guess * used[None])[None]])
         return least_squares(design.gram(unit), moments, self.roughness_matrix)[..., 0]
 
     def total(self, part: Callable[[Problem], Any]) -> Any:
         # A fixed basis gains more from being computed once, for all rows.
-        weights, adds_rows = self.criterion.weights, self.criterion.adds_rows(self._model)
+        weights, adds_rows = self.criterion.weights, self.blocks_are_exact
         if not (self._moves and adds_rows and len(self._sites) == 1 and is_many(len(weights))):
             return part(self)
 
@@ -130,34 +134,36 @@ class SeparableProblem(Problem):
         still, size = jnp.zeros_like(theta), self._size
         values = trajectory(still)
 
-        def criterion(shifts: list[Array], move: Array) -> tuple[Array, tuple[Array, Array]]:
-            shifted = [value + shift for value, shift in zip(trajectory(move), shifts, strict=True)]
-            return self.penalised(shifted, theta + move, weights)
+        def gradients(shift: Array, move: Array) -> tuple[Values, Values]:
+            def criterion(nudges: Values, move: Array) -> tuple[Array, tuple[Array, Array]]:
+                here = [x + nudge for x, nudge in zip(trajectory(move), nudges, strict=True)]
+                shifted = [x + shift[:, None] for x in here]
+                loglik = self.loglik(shifted if self.blocks_are_exact else here, theta + move)
+                penalty = jnp.sum(self.residuals(shifted, theta + move) ** 2)
+                return weights.likelihood * loglik - weights.omega * penalty, (loglik, penalty)
+
+            zeros = [jnp.zeros_like(value) for value in values]
+            totals, slopes = jax.value_and_grad(criterion, (0, 1), has_aux=True)(zeros, move)
+            return slopes, (slopes, totals)
 
         # Rows are independent, so shifting value j in every row at once gives each row's own
         # curvature: J + dim θ directions in all, however many rows and coefficients there are.
-        def gradients(x: Array) -> tuple[Values, Values]:
-            shifts = [jnp.broadcast_to(x[:size, None], value.shape) for value in values]
-            totals, slopes = jax.value_and_grad(criterion, (0, 1), has_aux=True)(shifts, x[size:])
-            return slopes, totals
-
-        origin = jnp.zeros(size + len(theta))
-        first, second, totals = jax.vmap(
-            lambda direction: jax.jvp(gradients, (origin,), (direction,), has_aux=True),
-            out_axes=(None, 0, None),
-        )(jnp.eye(len(origin)))
+        # In two passes, so that neither set of directions carries the other's derivatives.
+        unmoved = jnp.zeros(size)
+        border, (first, totals) = jax.jacfwd(gradients, 1, has_aux=True)(unmoved, still)
+        bends = jax.jacfwd(lambda shift: gradients(shift, still)[0][0])(unmoved)
         loglik_slopes = jax.grad(self.loglik)(values, theta)
 
         pulled, gram = jnp.zeros(()), jnp.zeros(())
         for i, (site, design, _) in enumerate(expansions):
-            slope, bend = first[0][i][None], second[0][i]
-            terms = [jnp.concatenate([loglik_slopes[i][None], slope, bend[size:]])]
+            slope, cross = first[0][i][None], jnp.moveaxis(border[0][i], -1, 0)
+            terms = [jnp.concatenate([loglik_slopes[i][None], slope, cross])]
             if self._moves:
                 # Two idle directions line the inputs' motion up with the columns for θ.
                 motion = self._motion(site, theta, jnp.eye(len(theta) + 2, len(theta), -2))
                 terms += [slope * each for each in motion]
             pulled = pulled + design.pull(terms)
-            gram = gram - design.gram(bend[:size])
+            gram = gram - design.gram(jnp.moveaxis(bends[i], -1, 0))
         return Derivatives(
             criterion=totals[0],
             loglik=totals[1][0],
@@ -167,11 +173,20 @@ class SeparableProblem(Problem):
             theta=first[1],
             beta_beta=gram,
             beta_theta=-pulled[..., 2:],
-            theta_theta=-second[1][size:],
+            theta_theta=-border[1],
         )
 
+    def curvatures(self, beta: Array, theta: Array) -> tuple[Array, Array]:
+        if self.blocks_are_exact:
+            return super().curvatures(beta, theta)
+        # A criterion that ties rows together bends in few directions. Its gradient is one of them.
+        pull = jax.grad(lambda beta: self.loglik(self.values(beta, theta), theta))(beta)
+        direction = self.values(pull / jnp.sqrt(jnp.mean(pull**2) + 1e-300), theta)
+        return curvatures(self.loglik, self.residuals, self.values(beta, theta), theta, direction)
+
     def _typical_direction(self, values: Values) -> Values:
-        return [jnp.ones_like(value) for value in values]
+        ones = [jnp.ones_like(value) for value in values]
+        return [ones[0] * (self.criterion.weights > 0)[None], *ones[1:]]
 
     def _p(self, site: Rows, values: Array, theta: Array) -> Array:
         if not self._has_offset:
