@@ -16,6 +16,7 @@ with _paused_collector():
     from seesjax.core.finite import FiniteModel
     from seesjax.core.parameters import Parameter
     from seesjax.core.separable import SeparableModel
+    from seesjax.data.formulas import Formula
     from seesjax.errors import ConvergenceWarning, DataError, ModelError
     from seesjax.estimation.pure import estimate
     from seesjax.estimators.exact import MLE, MPEC
@@ -44,6 +45,7 @@ __all__ = [
     "CorruptFile",
     "DataError",
     "FiniteModel",
+    "Formula",
     "ModelError",
     "OmegaPath",
     "Parameter",

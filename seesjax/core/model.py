@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from seesjax.core.parameters import Parameter, Theta
+from seesjax.core.parameters import Parameter, Theta, scalars
+from seesjax.data.formulas import bind_formulas, read_covariate
 from seesjax.errors import ModelError
 from seesjax.sieves import Observed, PenaltyPoints, Sieve, Table
 
@@ -63,7 +64,7 @@ class Model(eqx.Module):
     @property
     def names(self) -> tuple[str, ...]:
         """The parameters' names, in the order of `theta.vector`."""
-        return tuple(parameter.name for parameter in self.parameters)
+        return tuple(parameter.name for parameter in scalars(self))
 
     def defines(self, method: str) -> bool:
         """Whether the model writes this method. One that wraps another model answers for it."""
@@ -96,7 +97,7 @@ class Model(eqx.Module):
     @default
     def start(self, data: Data, weights: Array) -> Array:
         """Start values for θ."""
-        return jnp.array([parameter.start for parameter in self.parameters], dtype=float)
+        return jnp.array([parameter.start for parameter in scalars(self)], dtype=float)
 
     @default
     def policy_form(self) -> "Model":
@@ -127,13 +128,16 @@ class Model(eqx.Module):
 
     @default
     def bind(self, frame: "Frame") -> Self:
-        """Settle what only the data can: categories, array sizes. `frame` may lack outcomes."""
-        return self
+        """Settle what only the data can: categories, array sizes. `frame` may lack outcomes.
+
+        What is settled stays so when the model meets other data. This binds every `Formula`.
+        """
+        return bind_formulas(self, frame)
 
     @default
     def encode_covariates(self, frame: "Frame") -> Data:
         """Read the covariates into checked arrays."""
-        return {name: frame.numeric(name) for name in self.covariates}
+        return {name: read_covariate(self, name, frame) for name in self.covariates}
 
     @default
     def encode_outcomes(self, frame: "Frame") -> Data:

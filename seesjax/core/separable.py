@@ -58,7 +58,7 @@ class SeparableModel(Model):
         Shape (D,) gives each element of `p` its own function of these D inputs. Shape (J, D)
         gives the J elements one function, read at J points.
         """
-        return jnp.stack([row[name] for name in self.covariates])
+        return jnp.hstack([row[name] for name in self.covariates])
 
     @default
     def offset(self, theta: Theta, row: Row) -> Array | None:
