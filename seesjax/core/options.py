@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from seesjax.core.model import Model
-from seesjax.core.parameters import require_known
+from seesjax.core.parameters import require_known, scalars, spread
 from seesjax.support.arguments import require_choice, require_count
 
 COV_TYPES = ("hessian", "opg", "robust", "cluster")
@@ -47,7 +47,7 @@ class Options(eqx.Module):
         if not isinstance(seed, jax.Array):
             require_count(seed, 0, "seed")
             seed = np.asarray(seed, dtype=np.int64)
-        limits = _limits(model, _named(model, bounds, "bounds"))
+        limits = _limits(model, _named(bounds, "bounds"))
         held = _numbers(model, fixed, "fixed", limits)
         given = _numbers(model, start, "start", limits) | held
         values = [given.get(name, math.nan) for name in model.names]
@@ -73,19 +73,18 @@ def theta_vector(model: Model, params: Values) -> np.ndarray:
     return np.array([values[name] for name in model.names], dtype=float)
 
 
-def _named(model: Model, given: Any, argument: str) -> dict[str, Any]:
+def _named(given: Any, argument: str) -> dict[str, Any]:
     if given is None:
         return {}
     if not hasattr(given, "items"):
         raise TypeError(f"`{argument}` must map parameter names to values, not be {given!r}.")
-    named = dict(given.items())
-    require_known(named, model.names, argument)
-    return named
+    return dict(given.items())
 
 
 def _limits(model: Model, bounds: dict[str, Any]) -> dict[str, tuple[float, float]]:
+    require_known(bounds, model.names, "bounds")
     limits = {}
-    for parameter in model.parameters:
+    for parameter in scalars(model):
         pair = bounds.get(parameter.name, (None, None))
         try:
             low, high = pair
@@ -107,7 +106,7 @@ def _limits(model: Model, bounds: dict[str, Any]) -> dict[str, tuple[float, floa
 def _numbers(
     model: Model, given: Any, argument: str, limits: dict[str, tuple[float, float]]
 ) -> dict[str, Any]:
-    values = _named(model, given, argument)
+    values = spread(_named(given, argument), model.names, argument)
     for name, value in values.items():
         if isinstance(value, jax.core.Tracer):
             continue

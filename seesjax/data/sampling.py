@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from seesjax.data.columns import as_column
+from seesjax.data.formulas import covariate_columns
 from seesjax.data.frame import Frame
 from seesjax.errors import DataError
 from seesjax.support.arguments import require_choice
@@ -35,7 +36,8 @@ class Design(NamedTuple):
             frame, name = _named(frame, way, "second cluster" if number else "cluster")
             clusters.append(name)
         if missing == "drop":
-            used = [*model.covariates, *model.outcomes, model.unit_column, weights, *clusters]
+            used = [*covariate_columns(model), *model.outcomes]
+            used += [model.unit_column, weights, *clusters]
             frame = frame.drop_missing(name for name in used if name is not None)
         design = Design(frame, model.unit_column, weights, tuple(clusters))
         if weights is not None and not (values := design.row_weights()).all():
