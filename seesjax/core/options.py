@@ -66,11 +66,17 @@ class Options(eqx.Module):
 
 def theta_vector(model: Model, params: Values) -> np.ndarray:
     """A value for every parameter, in the model's order."""
-    values = _numbers(model, params, "params", _limits(model, {}))
-    absent = [name for name in model.names if name not in values]
+    theta = given_values(model, params)
+    absent = [name for name, value in zip(model.names, theta, strict=True) if np.isnan(value)]
     if absent:
         raise ValueError(f"`params` gives no value for {', '.join(map(repr, absent))}.")
-    return np.array([values[name] for name in model.names], dtype=float)
+    return theta
+
+
+def given_values(model: Model, params: Values | None) -> np.ndarray:
+    """The values in `params`, in the model's order, with NaN for the other parameters."""
+    values = _numbers(model, params, "params", _limits(model, {}))
+    return np.array([values.get(name, math.nan) for name in model.names], dtype=float)
 
 
 def _named(given: Any, argument: str) -> dict[str, Any]:

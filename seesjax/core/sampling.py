@@ -1,4 +1,7 @@
-"""How the sample was drawn, as arrays with one element for each row of the data."""
+"""How the sample was drawn, as arrays with one element for each row of the data.
+
+Where rows are laid out by market, there is one element for each slot, in one flat array.
+"""
 
 import dataclasses
 from typing import Any, Self
@@ -11,6 +14,9 @@ from seesjax.core.model import Data, Model
 from seesjax.data.frame import Frame
 from seesjax.data.sampling import count_rows, first_rows
 
+WEIGHT = "_weight"
+"""In the data that `Result.derive` passes on: each observation's weight in an average."""
+
 
 class Sampling(eqx.Module):
     """Each array is constant within a unit.
@@ -19,7 +25,8 @@ class Sampling(eqx.Module):
     one draw that stands for twice as many, so it moves the estimate as far but adds more noise.
 
     Attributes:
-        counts: How often each row occurs: 0 for padding, and any number in the bootstrap.
+        counts: How often each row occurs: 0 for padding or an empty slot, and any number in
+            the bootstrap.
         shares: Sampling weights, which average 1 over the units; None if all are equal.
         clusters: Codes below the number of rows. Two-way clustering has three arrays, of which
             the last numbers the pairs.
@@ -46,7 +53,7 @@ class Sampling(eqx.Module):
 
     def resampled(self, counts: Any) -> Self:
         """The same rows, each drawn this often, for an estimate whose covariance is not read."""
-        return dataclasses.replace(self, counts=counts, clusters=())
+        return dataclasses.replace(self, counts=self.counts * counts, clusters=())
 
 
 def with_units(model: Model, frame: Frame, data: Data) -> Data:

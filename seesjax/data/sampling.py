@@ -59,6 +59,17 @@ class Design(NamedTuple):
         self._require_constant(values, self.weights, "A unit has one weight")
         return values / values.max()
 
+    def weights_by_label(self, index: pd.Index) -> np.ndarray | None:
+        """The weights for a table with the rows used here, or with all that were given."""
+        used, given, values = self.frame.index, self.frame._source_index, self.row_weights()
+        if index.equals(used):
+            return values
+        if index.equals(given):
+            return np.bincount(np.asarray(self.frame._rows), values, len(given))
+        if used.is_unique and len(index) in (len(used), len(given)) and used.isin(index).all():
+            return pd.Series(values, used).reindex(index, fill_value=0.0).to_numpy()
+        return None
+
     def encode(self, data: "Data") -> tuple[np.ndarray, np.ndarray | None, tuple[np.ndarray, ...]]:
         """The fields of a `Sampling`, for `data` with a row for each row here or each unit."""
         rows = source_rows(self.frame, self.unit, data)

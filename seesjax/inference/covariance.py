@@ -68,12 +68,17 @@ def covariance(
     return (sandwich + sandwich.T) / 2
 
 
-def variance(terms: Array, sampling: Sampling) -> Array:
-    """The variance of the weighted sum of the units' `terms`, each of which has mean zero."""
+def variance(terms: Array, sampling: Sampling, inflate: bool = True) -> Array:
+    """The variance of the weighted sum of the units' `terms`, each of which has mean zero.
+
+    `inflate` multiplies a sum over G clusters by G/(G − 1).
+    """
     independent = (sampling.squared_weights[:, None] * terms).T @ terms
     if not sampling.clusters:
         return independent
-    first, *others = (_clustered(terms, sampling.weights, codes) for codes in sampling.clusters)
+    first, *others = (
+        _clustered(terms, sampling.weights, codes, inflate) for codes in sampling.clusters
+    )
     if not others:
         return first
     # Cameron, Gelbach and Miller (2011). The difference can have negative eigenvalues, which are
@@ -84,10 +89,10 @@ def variance(terms: Array, sampling: Sampling) -> Array:
     return (back * jnp.maximum(values, 0.0)[None]) @ back.T
 
 
-def _clustered(terms: Array, weights: Array, codes: Array) -> Array:
+def _clustered(terms: Array, weights: Array, codes: Array, inflate: bool) -> Array:
     totals = jax.ops.segment_sum(weights[:, None] * terms, codes, len(codes))
     groups = jnp.sum(jax.ops.segment_sum(weights, codes, len(codes)) > 0)
-    return groups / (groups - 1) * totals.T @ totals
+    return (groups / (groups - 1) if inflate else 1.0) * totals.T @ totals
 
 
 def _by_unit(by_row: Array, data: Data) -> Array:

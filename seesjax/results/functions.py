@@ -1,7 +1,9 @@
 """Inference on functions of θ: the delta method and the Wald test."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections import OrderedDict
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -78,34 +80,64 @@ def _equal(record: Record, null: Any) -> Function:
     return lambda theta: {name: theta[name] - value for name, value in values.items()}
 
 
-def _linearise(record: Record, function: Function) -> tuple[list[str], np.ndarray, np.ndarray]:
-    """A label, the value and the gradient of each number that the function returns."""
-    name = getattr(function, "__name__", repr(function))
-    labels: list[str] = []
+def as_arrays(output: Any, function: Callable[..., Any]) -> "OrderedDict[Any, Array]":
+    """What a user's function returned, by name and in its order. A lone array is named None."""
+    named = output if isinstance(output, Mapping) else {None: output}
+    arrays = OrderedDict(
+        (key, jnp.asarray(x, dtype=float)) for key, x in named.items() if x is not None
+    )
+    if not any(array.size for array in arrays.values()):
+        raise ValueError(f"The function `{name_of(function)}` returned no numbers.")
+    return arrays
 
-    def flat(vector: Array) -> tuple[Array, Array]:
-        output = function(Theta(vector, tuple(record.names)))
-        named = output if isinstance(output, Mapping) else {"value": output}
-        parts = {key: jnp.asarray(x, dtype=float) for key, x in named.items() if x is not None}
-        for key, part in parts.items():
-            labels.extend(f"{key}{list(i) if i else ''}" for i in np.ndindex(part.shape))
-        if not labels:
-            raise ValueError(f"The function `{name}` returned no numbers.")
-        values = jnp.concatenate([part.ravel() for part in parts.values()])
-        return values, values
 
+def flatten(
+    values: Mapping[Any, Any], slopes: Mapping[Any, Any]
+) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """A label, the value and the gradient of each number in `values`."""
+    labels = [
+        f"{'value' if key is None else key}{list(i) if i else ''}"
+        for key, part in values.items()
+        for i in np.ndindex(part.shape)
+    ]
+    gradients = [np.reshape(part, (-1, part.shape[-1])) for part in slopes.values()]
+    return labels, np.concatenate([np.ravel(x) for x in values.values()]), np.vstack(gradients)
+
+
+def is_finite(record: Record, values: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+    """Whether each value is finite, and so is its derivative in the parameters not fixed."""
+    free = [parameter not in record.fixed for parameter in record.names]
+    return np.isfinite(values) & np.isfinite(jacobian[:, free]).all(axis=1)
+
+
+@contextlib.contextmanager
+def differentiating(function: Callable[..., Any]) -> Iterator[None]:
+    """Explain the error that JAX raises on a function written with NumPy."""
     try:
-        jacobian, values = jax.jacfwd(flat, has_aux=True)(jnp.asarray(record.theta))
+        yield
     except jax.errors.JAXTypeError as error:
         raise TypeError(
-            f"JAX cannot differentiate the function `{name}`. "
+            f"JAX cannot differentiate the function `{name_of(function)}`. "
             "Write it with jax.numpy, not with numpy, math or float()."
         ) from error
-    free = [parameter not in record.fixed for parameter in record.names]
-    finite = np.isfinite(values) & np.isfinite(np.asarray(jacobian)[:, free]).all(axis=1)
+
+
+def name_of(function: Callable[..., Any]) -> str:
+    return getattr(function, "__name__", repr(function))
+
+
+def _linearise(record: Record, function: Function) -> tuple[list[str], np.ndarray, np.ndarray]:
+    def at(vector: Array) -> Any:
+        arrays = as_arrays(function(Theta(vector, tuple(record.names))), function)
+        return arrays, arrays
+
+    with differentiating(function):
+        slopes, arrays = jax.jacfwd(at, has_aux=True)(jnp.asarray(record.theta))
+    labels, values, jacobian = flatten(arrays, slopes)
+    finite = is_finite(record, values, jacobian)
     if not finite.all():
         raise ValueError(
-            f"The function `{name}` or its derivative is not finite at the estimates, "
-            f"in {labels[np.argmin(finite)]!r}."
+            f"The function `{name_of(function)}` or its derivative is not finite at the "
+            f"estimates, in {labels[np.argmin(finite)]!r}."
         )
-    return labels, np.asarray(values), np.asarray(jacobian)
+    return labels, values, jacobian

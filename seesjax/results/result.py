@@ -1,16 +1,18 @@
 """The result of a fit."""
 
 import dataclasses
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from seesjax.core.model import Model
 from seesjax.core.solution import Solution
 from seesjax.errors import ModelError
 from seesjax.report.table import Table
-from seesjax.results import counterfactual, figures, functions, nesting, resampling
+from seesjax.results import counterfactual, derived, figures, functions, nesting, resampling
 from seesjax.results.context import FitContext
 from seesjax.results.distance import Distance, measure, too_costly
 from seesjax.results.history import optima_table, path_frame
@@ -62,6 +64,16 @@ class Result:
 
     def __repr__(self) -> str:
         return f"<Result of {self._record.title}>"
+
+    @functools.cached_property
+    def model(self) -> Model:
+        """The model as it was fitted: bound to the data, and with what it calibrates filled in."""
+        return derived.calibrated(self._live("`model`"))
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """A copy of the rows that the fit used."""
+        return self._live("`data`").frame.to_pandas()
 
     @property
     def params(self) -> pd.Series:
@@ -169,6 +181,32 @@ class Result:
         """
         return functions.delta_method(self._record, function, level)
 
+    def derive(
+        self,
+        function: Callable[..., Any],
+        data: Any = None,
+        params: Mapping[str, float] | None = None,
+        *,
+        args: tuple[Any, ...] = (),
+        index: Any = None,
+        level: float = 0.95,
+    ) -> Table:
+        """Estimates, standard errors and intervals for a JAX function of the equilibrium.
+
+        Args:
+            function: Takes `(model, theta, p, data, *args)`, and returns a scalar, an array or a
+                dict of them. `p` is the exact equilibrium, with a row for each row of the data
+                if each has its own. `data` holds the encoded columns, and under "_weight" the
+                sampling weights.
+            data: New rows, with or without outcomes; the estimation data by default.
+            params: Values that replace some of the estimates, and are taken as known.
+            args: Further arguments. An array among them can change without a new compilation.
+            index: Labels for the elements of each array that the function returns.
+            level: The confidence level of the intervals.
+        """
+        fit = self._live("A derived quantity")
+        return derived.derive(self._record, fit, function, data, params, args, index, level)
+
     def wald_test(self, null: Mapping[str, float] | functions.Function) -> functions.ChiSquaredTest:
         """Test that parameters have these values, or that a JAX function of θ is zero."""
         return functions.wald_test(self._record, null)
@@ -180,9 +218,9 @@ class Result:
         return nesting.likelihood_ratio(self._candidate(), other._candidate())
 
     def bootstrap(
-        self, replications: int = 400, *, cluster: str | None = None, seed: int = 0
+        self, replications: int = 400, *, cluster: Any = None, seed: int = 0
     ) -> resampling.Bootstrap:
-        """Refit on resampled rows, or on resampled clusters if the fit or `cluster` names any."""
+        """Refit on resampled rows or units, or on clusters if the fit or `cluster` has any."""
         fit = self._live("The bootstrap")
         return resampling.bootstrap(self._record, fit, replications, cluster, seed)
 

@@ -1,11 +1,13 @@
-"""A model read row by row at its exact equilibrium, with derivatives in θ."""
+"""Functions of a fitted model at its exact equilibrium, with their derivatives in θ."""
 
 from collections import OrderedDict
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 
 from seesjax.core.continuous import ContinuousModel
@@ -15,7 +17,19 @@ from seesjax.core.separable import SeparableModel
 from seesjax.errors import ModelError
 from seesjax.problems.kinds import equilibrium
 from seesjax.results.context import FitContext
+from seesjax.results.record import Record
 from seesjax.solvers.compiling import compiled
+
+
+class Linearised(NamedTuple):
+    """A function's `values`, and `slopes` that add a last axis for θ.
+
+    `found` says whether the equilibrium was found: in each row, if each has its own.
+    """
+
+    values: Any
+    slopes: Any
+    found: np.ndarray
 
 
 class Rows(NamedTuple):
@@ -26,61 +40,110 @@ class Rows(NamedTuple):
     jacobian: np.ndarray
     found: np.ndarray
 
+    def average(self, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """The means of `values` and `jacobian`. A row of weight 0 may hold NaN."""
+        kept = slice(None) if weights is None else weights > 0
+        weights = None if weights is None else weights[kept]
+        return np.average(self.values[kept], 0, weights), np.average(
+            self.jacobian[kept], 0, weights
+        )
+
+
+def linearise(
+    fit: FitContext,
+    function: Callable[..., Any],
+    theta: np.ndarray,
+    data: Data,
+    guess: np.ndarray | None,
+    *args: Any,
+) -> Linearised:
+    """`function(model, theta, p, data, *args)`, with the model calibrated as in the fit.
+
+    The search for the equilibrium starts at `guess`, and where that fails, at the model's own.
+    """
+
+    def starting_at(guess: np.ndarray | None) -> Linearised:
+        sample = (fit.model, fit.data, fit.sampling.weights)
+        return jax.tree.map(np.array, _linearise(*sample, function, theta, data, guess, args))
+
+    first = starting_at(guess)
+    if guess is None or first.found.all():
+        return first
+    if first.found.shape != guess.shape[: first.found.ndim]:
+        return first
+    return starting_at(np.where(first.found.T, guess.T, np.nan).T)
+
 
 def evaluate(
     fit: FitContext, method: str, theta: np.ndarray, data: Data, n: int, guess: np.ndarray | None
 ) -> Rows:
-    """The model's `method`, "predict" or "loglik", in each of the `n` rows of `data`.
+    """The model's `method`, "predict" or "loglik", in each of the `n` rows of `data`."""
+    (named, covered), (slopes, _), found = linearise(fit, _by_row, theta, data, guess, method, n)
+    values, jacobian = (np.stack(list(part.values()), axis=1) for part in (named, slopes))
+    found = found & (covered > 0)
+    values[~found] = jacobian[~found] = np.nan
+    return Rows(list(named), values, jacobian, found)
 
-    The search for the equilibrium starts at `guess`, and where that fails, at the model's own.
+
+def fitted_branch(record: Record, fitted: pd.Index, wanted: pd.Index) -> np.ndarray | None:
+    """The fitted p, as a start that stays with the equilibrium that the data chose.
+
+    Markets are matched by their row labels, or failing that by position.
     """
-    weights = fit.sampling.weights
-    arguments = (fit.model, method, theta, fit.data, weights, data, n)
-    rows = _on_host(*_evaluate(*arguments, guess))
-    if guess is not None and not rows.found.all():
-        again, lost = _on_host(*_evaluate(*arguments, None)), ~rows.found
-        for ours, theirs in zip(rows[1:], again[1:], strict=True):
-            ours[lost] = theirs[lost]
-    return rows
+    p = np.asarray(record.solution.fitted.p)
+    if record.kind != "separable" or len(p) != len(fitted):
+        return p
+    if fitted.is_unique and (positions := fitted.get_indexer(wanted)).min() >= 0:
+        return p[positions]
+    return p if len(wanted) == len(p) else None
 
 
-@compiled
-def _evaluate(
-    model: Any,
-    method: str,
-    theta: Array,
-    sample: Data,
-    weights: Array,
-    data: Data,
-    n: int,
-    guess: Array | None,
-) -> Any:
-    model = model.calibrate(sample, weights)
-    separable = isinstance(model, SeparableModel)
+def usable_guess(guess: Array | None, model: Any, theta: Theta, data: Data) -> Array | None:
+    """`guess`, with the model's own in place of NaN.
 
-    def at(vector: Array) -> Any:
-        named = Theta(vector, model.names)
-        p, found = equilibrium(model, vector, data, _usable(guess, model, named, data))
-
-        def one(own: Any, row: Row) -> Any:
-            values = getattr(model, method)(own if separable else p, named, row)
-            return _scalars(model, values if method == "predict" else {method: values})
-
-        values = jax.vmap(one, axis_size=n)(p if separable else None, data)
-        return values, (values, found & _covered(model, data, n))
-
-    return jax.jacfwd(at, has_aux=True)(theta)
-
-
-def _usable(guess: Array | None, model: Any, theta: Theta, data: Data) -> Array | None:
-    """A pseudo-likelihood fits the model's policy form, whose p may have another shape."""
+    A pseudo-likelihood fits the model's policy form, whose p may have another shape.
+    """
     if guess is None or isinstance(model, ContinuousModel):
         return None
     if isinstance(model, SeparableModel):
         own = jax.vmap(lambda row: model.guess(theta, row))(data)
     else:
         own = model.guess(theta)
-    return guess if guess.shape == jnp.shape(own) else None
+    return jnp.where(jnp.isnan(guess), own, guess) if guess.shape == jnp.shape(own) else None
+
+
+@compiled
+def _linearise(
+    model: Model,
+    sample: Data,
+    weights: Array,
+    function: Callable[..., Any],
+    theta: Array,
+    data: Data,
+    guess: Array | None,
+    args: tuple[Any, ...],
+) -> Linearised:
+    model = model.calibrate(sample, weights)
+
+    def at(vector: Array) -> Any:
+        named = Theta(vector, model.names)
+        p, found = equilibrium(model, vector, data, usable_guess(guess, model, named, data))
+        values = function(model, named, p, data, *args)
+        return values, (values, found)
+
+    slopes, (values, found) = jax.jacfwd(at, has_aux=True)(theta)
+    return Linearised(values, slopes, found)
+
+
+def _by_row(model: Model, theta: Theta, p: Any, data: Data, method: str, n: int) -> Any:
+    separable = isinstance(model, SeparableModel)
+
+    def one(own: Any, row: Row) -> Any:
+        values = getattr(model, method)(own if separable else p, theta, row)
+        return _scalars(model, values) if method == "predict" else _elements(values)
+
+    values = jax.vmap(one, axis_size=n)(p if separable else None, data)
+    return values, _covered(model, data, n).astype(float)
 
 
 def _covered(model: Model, data: Data, n: int) -> Array:
@@ -102,8 +165,5 @@ def _scalars(model: Model, values: Any) -> "OrderedDict[str, Array]":
     return OrderedDict((name, jnp.asarray(value, dtype=float)) for name, value in values.items())
 
 
-def _on_host(jacobians: dict[str, Array], outputs: tuple[dict[str, Array], Array]) -> Rows:
-    named, found = outputs[0], np.array(outputs[1])
-    values, jacobian = (np.stack(list(part.values()), axis=1) for part in (named, jacobians))
-    values[~found] = jacobian[~found] = np.nan
-    return Rows(list(named), values, jacobian, found)
+def _elements(values: Array) -> "OrderedDict[str, Array]":
+    return OrderedDict((str(j), value) for j, value in enumerate(jnp.ravel(values)))

@@ -53,6 +53,20 @@ def cautions(record: Record) -> list[str]:
     return found
 
 
+def weights_of(fit: FitContext, frame: Frame) -> np.ndarray | None:
+    """The weight of each row of `frame` in an average, or None if the rows count equally.
+
+    New data give their own weights, in a column named as in the fit. Without it, they take the
+    fit's if they have the same row labels.
+    """
+    design = fit.design
+    if design.weights is None:
+        return None
+    if frame is not design.frame and design.weights in frame:
+        return Design(frame, weights=design.weights).row_weights()
+    return design.weights_by_label(frame.index)
+
+
 def resampled_groups(fit: FitContext, cluster: Any) -> np.ndarray | None:
     """What the bootstrap draws: `cluster`, or the fit's clusters, or units, or None for rows."""
     sampling = fit.sampling

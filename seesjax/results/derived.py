@@ -1,0 +1,126 @@
+"""Any function of the fitted model and its equilibrium, as a table with standard errors."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from seesjax.core.markets import MEMBERS, lay_out
+from seesjax.core.model import Data, Model
+from seesjax.core.options import given_values
+from seesjax.core.parameters import Theta
+from seesjax.core.sampling import WEIGHT, with_units
+from seesjax.data.frame import Frame
+from seesjax.data.sampling import source_rows
+from seesjax.errors import ConvergenceWarning
+from seesjax.report.table import Table
+from seesjax.results.context import FitContext
+from seesjax.results.functions import as_arrays, differentiating, flatten, is_finite, name_of
+from seesjax.results.intervals import delta_notes, delta_std_errors, interval_table, require_level
+from seesjax.results.record import Record
+from seesjax.results.rows import fitted_branch, linearise
+from seesjax.results.sampling import weights_of
+
+
+def calibrated(fit: FitContext) -> Model:
+    """The fit's model with what it calibrates filled in, as NumPy arrays."""
+    if not fit.model.defines("calibrate"):
+        return fit.model
+    model = fit.model.calibrate(*jax.tree.map(jnp.asarray, (fit.data, fit.sampling.weights)))
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if eqx.is_array(leaf) else leaf, model)
+
+
+def derive(
+    record: Record,
+    fit: FitContext,
+    function: Callable[..., Any],
+    data: Any,
+    params: Mapping[str, Any] | None,
+    args: tuple[Any, ...],
+    index: Any,
+    level: float,
+) -> Table:
+    """The delta method for `function(model, theta, p, data, *args)`."""
+    record.require_converged("A derived quantity")
+    require_level(level)
+    theta, known = replaced(record, fit.model, params)
+    frame = fit.frame if data is None else Frame(data)
+    arrays = fit.data if data is None else encode(fit.model, frame)
+    arrays = arrays | {WEIGHT: _laid_out_weights(fit, frame, arrays)}
+    guess = fitted_branch(record, fit.frame.index, frame.index)
+    with differentiating(function):
+        named, slopes, found = linearise(fit, _call, theta, arrays, guess, function, tuple(args))
+    labels, values, jacobian = flatten(named, slopes)
+    rows = _labelled(named, labels, index)
+    jacobian[:, known] = 0
+
+    notes = delta_notes(record, level) + known_note(record, theta, known)
+    doubt = ""
+    if not found.all():
+        places = f" in {np.sum(~found):,} of {found.size:,} markets" if found.ndim else ""
+        doubt = f"No equilibrium was found{places}, so what depends on it is NaN."
+    elif not (finite := is_finite(record, values, jacobian)).all():
+        doubt = (
+            f"The function `{name_of(function)}` or its derivative is not finite in "
+            f"{np.sum(~finite):,} of {len(finite):,} values, first in {rows[np.argmin(finite)]!r}."
+        )
+    if doubt:
+        warnings.warn(doubt, ConvergenceWarning, stacklevel=3)
+        notes.insert(0, f"WARNING: {doubt}")
+    errors = np.where(np.isfinite(values), delta_std_errors(record, jacobian), np.nan)
+    return interval_table(rows, values, errors, level, notes=notes)
+
+
+def replaced(
+    record: Record, model: Model, params: Mapping[str, Any] | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The estimates with `params` in their place, and which those are."""
+    theta = given_values(model, params)
+    known = ~np.isnan(theta)
+    return np.where(known, theta, record.theta), known
+
+
+def known_note(record: Record, theta: np.ndarray, known: np.ndarray) -> list[str]:
+    """What to print about parameters that were replaced."""
+    given = ", ".join(f"{record.names[j]} = {theta[j]:g}" for j in np.flatnonzero(known))
+    return [f"Taken as known: {given}."] if given else []
+
+
+def encode(model: Model, frame: Frame) -> Data:
+    """New rows as arrays, with their outcomes and units if the frame has those columns."""
+    arrays = model.encode_covariates(frame)
+    if all(name in frame for name in model.outcomes):
+        arrays = arrays | model.encode_outcomes(frame)
+    return with_units(model, frame, arrays) if model.unit_column in frame else arrays
+
+
+def _laid_out_weights(fit: FitContext, frame: Frame, data: Data) -> np.ndarray:
+    weights = weights_of(fit, frame)
+    weights = np.ones(frame.n_rows) if weights is None else weights / weights.mean()
+    if MEMBERS in data:
+        return np.where(data[MEMBERS] < 0, 0.0, lay_out(weights, data))
+    return weights[source_rows(frame, fit.design.unit, data)]
+
+
+def _call(
+    model: Model, theta: Theta, p: Any, data: Data, function: Callable[..., Any], args: Any
+) -> Any:
+    return as_arrays(function(model, theta, p, data, *args), function)
+
+
+def _labelled(named: Mapping[Any, np.ndarray], labels: list[str], index: Any) -> pd.Index:
+    if index is None:
+        return pd.Index(labels, name="quantity")
+    index = index if isinstance(index, pd.Index) else pd.Index(index)
+    for key, part in named.items():
+        if part.size != len(index):
+            what = "the function's value" if key is None else repr(key)
+            raise ValueError(f"`index` has {len(index):,} labels, but {what} has {part.size:,}.")
+    if None in named:
+        return index
+    return pd.concat(dict.fromkeys(named, pd.Series(0, index)), names=["quantity"]).index
