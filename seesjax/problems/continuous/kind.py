@@ -58,11 +58,17 @@ class Continuous(Kind):
         largest = larger and larger.grown()
         return [each for each in (larger, largest and largest.grown()) if each]
 
+    def equations(
+        self, data: Data, criterion: Criterion, sieve: Sieve | None, fitted: Fitted, theta: Array
+    ) -> tuple[GalerkinSystem, Array]:
+        system = GalerkinSystem(self.model, data, criterion, sieve)
+        return system, system.near(fitted, theta)
+
     def reference(
         self, data: Data, criterion: Criterion, sieve: Sieve | None, fitted: Fitted, theta: Array
     ) -> Reference:
-        system = GalerkinSystem(self.model, data, criterion, sieve)
-        finer, p = reference_of(system, system.near(fitted, theta), theta)
+        system, start = self.equations(data, criterion, sieve, fitted, theta)
+        finer, p = reference_of(system, start, theta)
         if isinstance(sieve or self.model.sieve(), Neural):
             # In many dimensions a network can beat every fixed sieve that is small enough to solve.
             return finer._replace(found=finer.found & system.improves_on(fitted, p, theta))
