@@ -11,6 +11,7 @@ import numpy as np
 from seesjax.core.model import Model
 from seesjax.core.options import COV_TYPES, Options
 from seesjax.data.checks import require_rows
+from seesjax.data.formulas import covariate_columns
 from seesjax.estimators.base import Estimator
 from seesjax.montecarlo.designs import Design
 from seesjax.montecarlo.fingerprint import describe
@@ -62,7 +63,7 @@ class Plan:
     def fingerprint(self, model_as_given: Model) -> dict[str, Any]:
         """What a store must share with this study. The model is taken before it was bound."""
         model, rows, options = self.population.model, self.population.rows, self.options
-        covariates = None if rows is None else {name: rows[name] for name in model.covariates}
+        covariates = None if rows is None else {c: rows[c] for c in covariate_columns(model)}
         settings = {
             name: {"start": options.start[j], "fixed": not options.free[j]}
             | {"lower bound": options.lower[j], "upper bound": options.upper[j]}
