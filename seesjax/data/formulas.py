@@ -1,18 +1,21 @@
 """A formula as a field of a model, and how a model finds, binds and reads its formulas."""
 
 import dataclasses
+import warnings
 from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
+import pandas as pd
 
 from seesjax.data.frame import Frame
-from seesjax.data.matrices import BoundFormula, bind_formula, formula_names
-from seesjax.data.terms import parse
+from seesjax.data.matrices import BoundFormula, bind_formula, digest_of_inputs, formula_names
+from seesjax.data.terms import idle_powers, parse
 from seesjax.errors import ModelError
 
 _Tree = TypeVar("_Tree")
+_NOTE = "formulas"
 
 
 class Formula(eqx.Module):
@@ -34,6 +37,12 @@ class Formula(eqx.Module):
 
     def __check_init__(self) -> None:
         parse(self.text)
+        for base, power in idle_powers(self.text):
+            warnings.warn(
+                f"In the formula {self.text!r}, ^ and ** cross terms, so {base} to a power is "
+                f"just {base}. For the power, write I({base}**{power}).",
+                stacklevel=1,
+            )
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -49,7 +58,10 @@ class Formula(eqx.Module):
         """Learn levels and transforms from these rows. A bound formula is returned as it is."""
         if self._bound:
             return self
-        return dataclasses.replace(self, _bound=bind_formula(self.text, frame, self.intercept))
+        note = frame.attrs.get(_NOTE)
+        bound = note.recall(self, frame) if isinstance(note, _Note) else None
+        bound = bound or bind_formula(self.text, frame, self.intercept)
+        return dataclasses.replace(self, _bound=bound)
 
     def matrix(self, frame: Frame) -> np.ndarray:
         """The (n, k) design matrix of these rows, coded as when the formula was bound."""
@@ -98,6 +110,32 @@ def covariate_columns(model: Any) -> list[str]:
     plain = [name for name in model.covariates if formula_named(model, name) is None]
     learned = [name for formula in formulas_in(model) for name in formula.columns]
     return list(dict.fromkeys([*plain, *learned]))
+
+
+def note_formulas(sample: pd.DataFrame, model: Any) -> pd.DataFrame:
+    """Mark a sample, so that formulas bind to it as they were bound in the model that drew it."""
+    learned = [each for each in formulas_in(model) if each._bound and each._bound.learned]
+    if learned:
+        note = sample.attrs[_NOTE] = _Note("; ".join(each.text for each in learned))
+        note.bindings = {
+            (each.text, each.intercept): (digest_of_inputs(each.text, Frame(sample)), each._bound)
+            for each in learned
+        }
+    return sample
+
+
+class _Note(str):
+    """Bindings in a frame's `attrs`. It is text, since pandas copies and saves what is there."""
+
+    bindings: dict[tuple[str, bool], tuple[str, BoundFormula | None]]
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
+
+    def recall(self, formula: Formula, frame: Frame) -> BoundFormula | None:
+        """The formula's binding, unless its columns have been changed since."""
+        digest, bound = self.bindings.get((formula.text, formula.intercept), ("", None))
+        return bound if bound and digest == digest_of_inputs(formula.text, frame) else None
 
 
 def _is_formula(value: Any) -> bool:

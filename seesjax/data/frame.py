@@ -53,6 +53,11 @@ class Frame:
         """The rows' labels in the user's table."""
         return self._source_index if self._rows is None else self._source_index[self._rows]
 
+    @property
+    def attrs(self) -> Mapping[Any, Any]:
+        """What a pandas frame says about itself."""
+        return self._source.attrs if isinstance(self._source, pd.DataFrame) else {}
+
     def __contains__(self, name: object) -> bool:
         return name in self.columns
 

@@ -1,21 +1,18 @@
 """What a formula says, before any data: its terms and the columns that they read."""
 
-import ast
 import functools
+import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from seesjax.data.expressions import compile_expression
 from seesjax.errors import ModelError
 
 INTERCEPT = "Intercept"
 
 _PLAIN_TERM = re.compile(r"\s*(?:\+\s*([^\W\d]\w*|`[^`:\\]+`|[01])|-\s*(1))\s*")
-_STRING_OR_BACKTICKED = re.compile(r"""'[^']*'|"[^"]*"|`([^`]*)`""")
-# Names that stand in an expression without being called, and yet are not data.
-_MODULES_AND_CONTRASTS = {"np", "contr", "Treatment", "Sum", "Helmert", "Diff", "Poly"}
-_NOT_COLUMNS = _MODULES_AND_CONTRASTS | {"bool", "float", "int", "str"}
 
 
 @dataclass(frozen=True)
@@ -28,6 +25,8 @@ class Terms:
     columns: tuple[str, ...]
     coded: frozenset[str] = frozenset()
     """The columns that appear only inside `C(...)`."""
+    expressions: tuple[str, ...] = ()
+    """The factors that are Python code."""
     plain: bool = True
     """Whether the formula is a sum of columns, which needs no formulaic if they are numbers."""
 
@@ -55,15 +54,30 @@ def formulaic_terms(formula: str) -> tuple[bool, list[Any]]:
     return len(others) < len(parsed), others
 
 
-def columns_in(factor: Any) -> list[tuple[str, bool]]:
-    """The columns that a formulaic factor reads, each with whether it is the subject of C()."""
-    method = factor.eval_method.value
-    if method != "python":
-        return [(factor.expr, False)] if method == "lookup" else []
-    as_python = _STRING_OR_BACKTICKED.sub(
-        lambda match: match[0] if match[1] is None else f"Q({match[1]!r})", factor.expr
-    )
-    return list(_columns_under(ast.parse(as_python.strip(), mode="eval"), coded=False))
+def idle_powers(formula: str) -> Iterator[tuple[str, str]]:
+    """Each single term that is raised to a power, which formula algebra ignores, and the power."""
+    if "^" not in formula and "**" not in formula:
+        return
+    from formulaic.parser.algos.tokenize import tokenize
+
+    operands: list[list[Any]] = [[]]
+    last: list[Any] = []
+    for token, following in itertools.pairwise(tokenize(formula)):
+        if token.token in ("^", "**"):
+            if not any(each.kind.value == "operator" and each.token != ":" for each in last):
+                base = "".join(map(_as_python, last))
+                yield base if len(last) == 1 else f"({base.replace(':', '*')})", following.token
+        elif token.token == "(":
+            operands.append([])
+        else:
+            last = operands.pop() if token.token == ")" else [token]
+            operands[-1] += last
+
+
+def _as_python(token: Any) -> str:
+    if token.kind.value == "name" and not token.token.isidentifier():
+        return f"`{token.token}`"
+    return token.token
 
 
 @functools.lru_cache(maxsize=256)
@@ -94,26 +108,16 @@ def _parse_sum(formula: str) -> Terms | None:
 
 def _parse_with_formulaic(formula: str) -> Terms:
     intercept, terms = formulaic_terms(formula)
-    uses = [use for term in terms for factor in term.factors for use in columns_in(factor)]
+    factors = {each.expr: each.eval_method.value for term in terms for each in term.factors}
+    uses: list[tuple[str, bool]] = []
+    for text, method in factors.items():
+        if method != "literal":
+            uses += compile_expression(text).uses if method == "python" else [(text, False)]
     columns = tuple(dict.fromkeys(name for name, _ in uses))
     labels = tuple(
         ":".join(factor.expr for factor in term.factors if factor.eval_method.value != "literal")
         for term in terms
     )
     coded = frozenset(columns) - {name for name, is_coded in uses if not is_coded}
-    return Terms(intercept, labels, columns, coded, plain=False)
-
-
-def _columns_under(node: ast.AST, coded: bool) -> Iterator[tuple[str, bool]]:
-    match node:
-        case ast.Name(id=name):
-            if name not in _NOT_COLUMNS:
-                yield name, coded
-        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
-            yield name, coded
-        case ast.Call(func=ast.Name(id=function), args=arguments, keywords=keywords):
-            for argument in (*arguments, *keywords):
-                yield from _columns_under(argument, coded=function == "C")
-        case _:
-            for child in ast.iter_child_nodes(node):
-                yield from _columns_under(child, coded=False)
+    expressions = tuple(text for text, method in factors.items() if method == "python")
+    return Terms(intercept, labels, columns, coded, expressions, plain=False)

@@ -1,5 +1,6 @@
 import pickle
 import sys
+import warnings
 
 import formulaic
 import numpy as np
@@ -7,9 +8,9 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from seesjax import DataError, ModelError
+from seesjax import DataError, Formula, ModelError
 from seesjax.data.frame import Frame
-from seesjax.data.matrices import bind_formula, formula_columns, formula_names
+from seesjax.data.matrices import bind_formula, formula_names
 
 
 def table(seed=0, n=120):
@@ -58,7 +59,7 @@ def test_the_intercept_comes_first_and_only_when_asked():
 
 def test_columns_and_names_are_known_without_data():
     formula = "np.log(`año base`) + I(exp**2):x + C(code, contr.treatment(base=2)) + Q('z')"
-    assert formula_columns(formula) == ("año base", "exp", "x", "code", "z")
+    assert Formula(formula).columns == ("año base", "exp", "x", "code", "z")
     assert formula_names("x*z + np.log(x)", False) == ("x", "z", "x:z", "np.log(x)")
 
 
@@ -165,4 +166,106 @@ def test_terms_that_cannot_be_computed_are_named(formula, message):
 @pytest.mark.parametrize("formula", ["y ~ x", "x +", "x z", "I(x +)", "Intercept + x", ["x"]])
 def test_a_malformed_formula_is_a_model_error(formula):
     with pytest.raises(ModelError, match="formula"):
-        formula_columns(formula)
+        Formula(formula)
+
+
+ROW_WISE = [
+    "I(x - x.mean())",
+    "I(x / x.max()) + I((z - np.mean(z)) / np.std(z))",
+    "I(x > x.quantile(0.8)) + np.minimum(z, np.percentile(z, 90))",
+    "I(x - sum(x) / len(x))",
+    "I(x - x[z > 1.5].median())",
+    "I(center(x) * center(x) + center(x))",
+    "center(center(x)**2) + scale(x):scale(z)",
+    "poly(x, 2) + cr(z, df=3)",
+    "bs(x, df=4):region",
+    "C(np.digitize(x, np.quantile(x, [0.3, 0.6])))",
+    "I(x - region.map(x.groupby(region).mean()).astype(float))",
+    "C(code, Diff) + C(region, contr.sum)",
+    "I(region == 'west') + region.isin(['east']).astype(int)",
+    "C(code.astype(str))",
+]
+POOLED = [
+    "x.rank()",
+    "np.cumsum(x)",
+    "region.cat.codes",
+    "code.astype('category').cat.codes",
+    "x.groupby(region).transform('mean')",
+    "x.shift(fill_value=0)",
+    "np.sort(x)",
+    "I(x * np.arange(len(x)))",
+    "code.duplicated()",
+    "np.unique(code, return_inverse=True)[1]",
+]
+
+
+@pytest.mark.parametrize("term", ROW_WISE + POOLED)
+def test_any_rows_get_their_rows_of_the_whole_design_or_a_refusal(term):
+    data, rng = table(), np.random.default_rng(1)
+    bound = bind_formula(f"exp + {term}", Frame(data), True)
+    whole = bound.matrix(Frame(data))
+    subsets = [rng.choice(120, size) for size in (1, 2, 3, 30, 120)]
+    for rows in *subsets, np.flatnonzero(data.region != "east"), np.argsort(data.x)[-20:]:
+        if term in POOLED:
+            with pytest.raises(DataError, match="depend on the others") as refusal:
+                bound.matrix(Frame(data.iloc[rows]))
+            assert bound.names[-1] in str(refusal.value)
+        else:
+            np.testing.assert_allclose(
+                bound.matrix(Frame(data.iloc[rows])), whole[rows], atol=1e-12
+            )
+    # A counterfactual in another column leaves the term as it was.
+    np.testing.assert_array_equal(bound.matrix(Frame(data.assign(exp=0)))[:, 2:], whole[:, 2:])
+
+
+def test_a_statistic_is_that_of_the_first_sample():
+    old, new = table(), table().assign(x=lambda f: f.x + 1)
+    bound = bind_formula("I(x - x.mean()) + I(center(x) * center(x))", Frame(old), False)
+    centred = new.x - old.x.mean()
+    np.testing.assert_allclose(bound.matrix(Frame(new)), np.column_stack([centred, centred**2]))
+
+
+@pytest.mark.parametrize(
+    "name", ["retail.sales", "retail_sales", "str", "int", "Diff", "np", "C", "center", "_keep"]
+)
+def test_a_column_may_have_any_name_and_has_its_own_state(name):
+    data = table().rename(columns={"x": "retail sales", "z": name})
+    other = name if name.isidentifier() else f"`{name}`"
+    formula = f"center(`retail sales`) + center({other}) + I(np.log({other}) - `retail sales`)"
+    x, z = table().x, table().z
+    expected = np.column_stack([x - x.mean(), z - z.mean(), np.log(z) - x])
+    np.testing.assert_allclose(design(formula, data, intercept=False), expected)
+
+
+@pytest.mark.parametrize(
+    ("formula", "advice"),
+    [
+        ("x + x^2", "I(x**2)"),
+        ("x ** 3 + z", "I(x**3)"),
+        ("z:(`a b`)^2", "I(`a b`**2)"),
+        ("(z + np.log(x)**2)", "I(np.log(x)**2)"),
+        ("(x:z)^2", "I((x*z)**2)"),
+    ],
+)
+def test_a_power_that_does_nothing_warns(formula, advice):
+    with pytest.warns(UserWarning) as caught:
+        Formula(formula)
+    assert advice in str(caught[0].message)
+
+
+def test_powers_that_do_something_are_silent():
+    with warnings.catch_warnings(action="error"):
+        assert Formula("(x + z)^2 + I(x**2) + `a^2`", False).names[:3] == ("x", "z", "x:z")
+    with pytest.raises(DataError, match=r"write \*\* in place of \^"):
+        design("I(x^2)", table())
+
+
+def test_a_measurement_with_value_labels_is_refused(tmp_path):
+    data = pd.DataFrame({"years": [*range(12), 99], "kind": [1, 2, 3] * 4 + [1]})
+    labels = {"years": {99: "refused"}, "kind": {1: "firm", 2: "farm"}}
+    data.to_stata(tmp_path / "a.dta", value_labels=labels)
+    data = pd.read_stata(tmp_path / "a.dta")
+    for years in data.years, data.years.astype(str).astype("category"):
+        with pytest.raises(DataError, match=r"'years' .* 12 numbers .* 'refused'"):
+            design("years", data.assign(years=years))
+    assert design("C(years)", data).shape == (13, 13) and design("kind", data).shape == (13, 3)

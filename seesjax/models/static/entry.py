@@ -1,8 +1,6 @@
 """A static entry game with private information."""
 
-import copy
 from collections.abc import Mapping
-from typing import Self
 
 import equinox as eqx
 import jax
@@ -14,9 +12,9 @@ from seesjax.core.model import Data, Row
 from seesjax.core.parameters import Parameter, Theta
 from seesjax.core.separable import SeparableModel
 from seesjax.data.checks import require_full_rank, require_variation
+from seesjax.data.formulas import Formula, formulas_in
 from seesjax.data.frame import Frame
-from seesjax.data.matrices import BoundFormula, bind_formula, formula_columns, formula_names
-from seesjax.errors import ModelError
+from seesjax.errors import DataError, ModelError
 from seesjax.models.shocks import SHOCKS, choice_loglik, probability
 from seesjax.sieves import BSpline, Sieve, Table
 from seesjax.solvers.box import Box, maximise
@@ -26,7 +24,8 @@ from seesjax.support.arguments import require_choice
 class EntryGame(SeparableModel):
     """Each player enters if ξ − Δ·(expected rivals) + shock > 0, with ξ linear in covariates.
 
-    The unknown p is the vector of indices v = ξ − Δ·(expected rivals).
+    The unknown p is the vector of indices v = ξ − Δ·(expected rivals). The parameters are each
+    term of `market`, each key of `shared`, `<player>:<term>`, and `delta`.
 
     Args:
         players: For each outcome column, the formula of that player's own covariates.
@@ -35,14 +34,19 @@ class EntryGame(SeparableModel):
         form: "index" measures the residual on the index, and lets the sieve fit only the
             competitive effect. "paper" measures it on probabilities, and lets the sieve fit all
             of v.
+        shared: Covariates that differ by player and yet have one coefficient. Each name maps
+            every player to a column or a single term, as in
+            `{"presence": {"aa": "aa_presence", "dl": "dl_presence"}}`.
     """
 
     outcomes: tuple[str, ...] = eqx.field(static=True)
-    formulas: tuple[str, ...] = eqx.field(static=True)
-    """The market's formula, then each player's."""
+    common: Formula
+    own: tuple[Formula, ...]
+    shared_names: tuple[str, ...] = eqx.field(static=True)
+    shared_terms: tuple[tuple[Formula, ...], ...]
+    """For each of `shared_names`, each player's term."""
     shocks: str = eqx.field(static=True)
     form: str = eqx.field(static=True)
-    bound: tuple[BoundFormula, ...] | None = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -50,6 +54,8 @@ class EntryGame(SeparableModel):
         market: str = "",
         shocks: str = "logit",
         form: str = "index",
+        *,
+        shared: Mapping[str, Mapping[str, str]] | None = None,
     ) -> None:
         if not isinstance(players, Mapping) or len(players) < 2:
             raise ModelError("`players` must map at least two outcome columns to their formulas.")
@@ -57,26 +63,24 @@ class EntryGame(SeparableModel):
         require_choice(form, ("index", "paper"), "form")
         if form == "paper" and len(players) > 2:
             raise ModelError('form="paper" is for two players. Use the default form.')
-        self.outcomes, self.formulas = tuple(players), (market, *players.values())
-        self.shocks, self.form, self.bound = shocks, form, None
+        self.outcomes, self.shocks, self.form = tuple(players), shocks, form
+        self.common = Formula(market, intercept=False)
+        self.own = tuple(Formula(text) for text in players.values())
+        self.shared_names, self.shared_terms = _read_shared(shared or {}, self.outcomes)
         explained = sorted(set(self.outcomes) & set(self.covariates))
         if explained:
             raise ModelError(f"{explained[0]!r} is an outcome, so no formula may use it.")
 
     @property
     def covariates(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(c for each in self.formulas for c in formula_columns(each)))
+        formulas = formulas_in((self.common, self.shared_terms, self.own))
+        return tuple(dict.fromkeys(name for each in formulas for name in each.columns))
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        if self.bound is None:
-            terms = [formula_names(each, intercept=k > 0) for k, each in enumerate(self.formulas)]
-        else:
-            terms = [each.names for each in self.bound]
-        own = (
-            f"{player}:{t}" for player, ts in zip(self.outcomes, terms[1:], strict=True) for t in ts
-        )
-        return tuple(Parameter(name) for name in (*terms[0], *own, "delta"))
+        players = zip(self.outcomes, self.own, strict=True)
+        own = (f"{player}:{term}" for player, formula in players for term in formula.names)
+        return tuple(map(Parameter, (*self.common.names, *self.shared_names, *own, "delta")))
 
     def psi(self, p: Array, theta: Theta, row: Row) -> Array:
         entering = probability(p, self.shocks)
@@ -96,8 +100,8 @@ class EntryGame(SeparableModel):
         return self.psi(_profit(theta, row), theta, row)
 
     def sieve(self) -> Sieve:
-        # A tensor product over more than two indices is too large, and the table costs little.
-        return BSpline(10) if len(self.outcomes) == 2 else Table()
+        # Under strong competition the paper's splines are less accurate than the table, and slower.
+        return BSpline(10) if self.form == "paper" else Table()
 
     def sieve_inputs(self, theta: Theta, row: Row) -> Array:
         """A player's own index first, then its rivals', each squeezed into (0, 1)."""
@@ -131,20 +135,15 @@ class EntryGame(SeparableModel):
     def predict(self, p: Array, theta: Theta, row: Row) -> Row:
         return dict(zip(self.outcomes, probability(p, self.shocks), strict=True))
 
-    def bind(self, frame: Frame) -> Self:
-        bound = (bind_formula(each, frame, intercept=k > 0) for k, each in enumerate(self.formulas))
-        model = copy.copy(self)
-        # `eqx.tree_at` cannot reach a static field.
-        object.__setattr__(model, "bound", tuple(bound))
-        return model
-
     def encode_covariates(self, frame: Frame) -> Data:
         """One design row for each market and player, over all the coefficients."""
-        market, *own = (each.matrix(frame) for each in self.bound or self.bind(frame).bound or ())
-        ends = np.cumsum([matrix.shape[1] for matrix in (market, *own)])
+        common, own = self.common.matrix(frame), [each.matrix(frame) for each in self.own]
+        widths = [common.shape[1] + len(self.shared_names), *(each.shape[1] for each in own)]
+        ends = np.cumsum(widths)
         design = np.zeros((frame.n_rows, len(own), ends[-1]))
-        design[:, :, : ends[0]] = market[:, None]
         for j, matrix in enumerate(own):
+            shared = [_one_column(terms[j], frame) for terms in self.shared_terms]
+            design[:, j, : ends[0]] = np.hstack([common, *shared])
             design[:, j, ends[j] : ends[j + 1]] = matrix
         return {"design": design}
 
@@ -165,3 +164,29 @@ class EntryGame(SeparableModel):
 def _profit(theta: Theta, row: Row) -> Array:
     """ξ, each player's profit without rivals."""
     return row["design"] @ theta.vector[:-1]
+
+
+def _read_shared(
+    shared: Mapping[str, Mapping[str, str]], players: tuple[str, ...]
+) -> tuple[tuple[str, ...], tuple[tuple[Formula, ...], ...]]:
+    if not isinstance(shared, Mapping) or not all(
+        isinstance(terms, Mapping) and set(terms) == set(players) for terms in shared.values()
+    ):
+        raise ModelError(
+            f"`shared` must map each name to a column for each of the players {players}, as in "
+            f"{ {'presence': {player: f'{player}_presence' for player in players}} }."
+        )
+    return tuple(shared), tuple(
+        tuple(Formula(terms[player], intercept=False) for player in players)
+        for terms in shared.values()
+    )
+
+
+def _one_column(formula: Formula, frame: Frame) -> np.ndarray:
+    # Two players' categories need not have the same reference level.
+    if len(formula.names) != 1 or "[T." in formula.names[0]:
+        raise DataError(
+            f"A term in `shared` must be one column of numbers, but {formula.text!r} gives "
+            f"{list(formula.names)}."
+        )
+    return formula.matrix(frame)
