@@ -2,6 +2,7 @@
 
 import argparse
 import inspect
+import io
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -11,6 +12,7 @@ from typing import Any
 from seesjax.errors import ConvergenceWarning
 from seesjax.replications import demo, dynamic, entry, monopoly, multiple_equilibria
 from seesjax.report.table import Table
+from seesjax.support.console import printable
 
 Command = Callable[..., Iterator[Table | str]]
 
@@ -35,6 +37,8 @@ _FORMATS = {"text": Table.to_string, "markdown": Table.to_markdown, "latex": Tab
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and print each table as soon as it is ready."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     options = vars(_parser().parse_args(arguments))
     command, render = options.pop("command"), _FORMATS[options.pop("format")]
     try:
@@ -42,7 +46,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             # Every table shows its own failures.
             warnings.simplefilter("ignore", ConvergenceWarning)
             for part in command(**options):
-                print(part if isinstance(part, str) else render(part), end="\n\n", flush=True)
+                text = printable(part) if isinstance(part, str) else render(part)
+                print(text, end="\n\n", flush=True)
     except (OSError, ValueError) as error:
         print(f"seesjax: {error}", file=sys.stderr)
         return 1

@@ -11,7 +11,16 @@ from seesjax.datasets.tables import read_table
 from seesjax.errors import DataError
 
 # Each group's file, and how many numbers in it describe one bus.
-_GROUPS = {1: ("g870", 36), 2: ("rt50", 60), 3: ("t8h203", 81), 4: ("a530875", 128)}
+_GROUPS = {
+    1: ("g870", 36),
+    2: ("rt50", 60),
+    3: ("t8h203", 81),
+    4: ("a530875", 128),
+    5: ("a530874", 137),
+    6: ("a452374", 137),
+    7: ("a530872", 137),
+    8: ("a452372", 137),
+}
 # Positions among a bus's numbers.
 _ID = 0
 _MONTHS = [1, 3, 6, 9]
@@ -24,6 +33,7 @@ def read_rust(
 ) -> pd.DataFrame:
     """Read the raw odometer files in `folder` or `folder/raw`, with one row per bus and month.
 
+    Rust estimates on groups 1 to 4. Groups 5 to 8 are read when `groups` asks for them.
     The columns are `bus_id`, `group`, `period`, and:
 
     - `mileage`: miles since the engine was last replaced;

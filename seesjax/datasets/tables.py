@@ -17,6 +17,7 @@ from seesjax.errors import DataError
 _SEPARATORS = (";", "\t", "|", ",", " ")
 _LINES_SAMPLED = 50
 _NUMBER = re.compile(r"[+−-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+_NUMBERINGS = (("", 0), ("v", 1), ("x", 1), ("var", 1), ("column", 1), ("column_", 1))
 _ONE_MARK = " Use one decimal mark throughout, and no thousands separator."
 _MISSING = ("", ".", "na", "n/a", "#n/a", "nan", "null", "none")
 _WORDS = dict.fromkeys(_MISSING, math.nan) | {"true": 1.0, "false": 0.0}
@@ -78,7 +79,8 @@ class Table:
                 fault = f"lacks {absent}" if absent else f"repeats {repeated}"
                 raise DataError(f"{self.path}, line {line.number}: the header {fault}.")
             known = [name for name in dict.fromkeys(spellings.values()) if name in names]
-            below = replace(self, lines=self.lines[i + 1 :])
+            rows = self.lines[i + 1 :]
+            below = replace(self, lines=_without_first(rows) if _are_named(rows, line) else rows)
             return below.by_position({name: names.index(name) for name in known}, line.width)
         return None
 
@@ -149,7 +151,7 @@ def read_table(path: PathLike) -> Table:
         lines = [Line(number, _split(text, separator)) for number, text in texts.items()]
     except csv.Error as error:
         raise DataError(f"{path} is not a table of numbers: {error}.") from None
-    return Table(str(path), _without_comments(lines))
+    return Table(str(path), _without_numbering(_without_comments(lines)))
 
 
 def _without_comments(lines: list[Line]) -> list[Line]:
@@ -157,6 +159,37 @@ def _without_comments(lines: list[Line]) -> list[Line]:
     comment = [line.cells[0].startswith("#") and not line.is_data for line in lines]
     first = comment.index(False) if False in comment else len(lines)
     return lines[:first] + [line for i, line in enumerate(lines) if i >= first and not comment[i]]
+
+
+def _without_numbering(lines: list[Line]) -> list[Line]:
+    """Drop the header and row names that R, Stata or pandas give to a table that has none."""
+    for i, line in enumerate(lines[:_LINES_SAMPLED]):
+        headings, rows = line.cells[: line.width], lines[i + 1 :]
+        has_corner = headings[:1] in ([""], ["Unnamed: 0"])
+        if _are_numbered(headings[has_corner:]):
+            return _without_first(rows) if has_corner or _are_named(rows, line) else rows
+        if line.is_data:
+            break
+    return lines
+
+
+def _are_numbered(headings: list[str]) -> bool:
+    """Whether these are v1, v2, ... or 0, 1, ..., or the x that R puts above a vector."""
+    lowered = [heading.lower() for heading in headings]
+    runs = (
+        [f"{stem}{j}" for j in range(first, first + len(lowered))] for stem, first in _NUMBERINGS
+    )
+    return bool(lowered) and (lowered == ["x"] or lowered in runs)
+
+
+def _are_named(rows: list[Line], header: Line) -> bool:
+    """Whether each row starts with a name of its own that has no heading, as R writes them."""
+    names = {row.cells[0] for row in rows if len(row.cells) > header.width}
+    return len(names) == len(rows) and any(row.width > header.width for row in rows[:1])
+
+
+def _without_first(rows: list[Line]) -> list[Line]:
+    return [Line(row.number, row.cells[1:] or [""]) for row in rows]
 
 
 def _split(text: str, separator: str) -> list[str]:

@@ -4,6 +4,7 @@ import html
 import re
 import textwrap
 import unicodedata
+from collections.abc import Callable
 
 from seesjax.report.layout import Layout
 
@@ -73,16 +74,24 @@ def as_html(layout: Layout) -> str:
         ]
         lines.append(_html_row(tagged, ruled=i in layout.rules))
     lines.append("</tbody>")
-    if layout.notes:
-        notes = [_html_row([_html_cell("td", note, "left", len(sides))]) for note in layout.notes]
-        lines += ["<tfoot>", *notes, "</tfoot>"]
-    return "\n".join([*lines, "</table>"])
+    return "\n".join([*lines, *_html_notes(layout), "</table>"])
+
+
+def with_notes(text: str, layout: Layout, render: Callable[[Layout], str]) -> str:
+    """Add the title and the notes to a table that pandas wrote, in the markup of `render`."""
+    if render is as_html:
+        caption = f"\n<caption>{html.escape(layout.title)}</caption>" if layout.title else ""
+        text = text.replace("\n", f"{caption}\n", 1)
+        return text.replace("</table>", "\n".join([*_html_notes(layout), "</table>"]))
+    if render is as_markdown:
+        layout = layout.with_text(_escape_markdown)
+    return "\n\n".join(filter(None, [layout.title, text, *layout.notes]))
 
 
 def column_widths(layout: Layout) -> list[int]:
     """The characters that each column needs, with room for the headings that span it."""
-    rows = [[text for text, _ in layout.header[-1]], *layout.body]
-    widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
+    rows = [*([text for text, _ in row] for row in layout.header[-1:]), *layout.body]
+    widths = [max((_width(row[j]) for row in rows), default=0) for j in range(len(layout.numeric))]
     for row in layout.header[:-1]:
         end = 0
         for text, span in row:
@@ -113,6 +122,11 @@ def _padded(cells: list[str], widths: list[int], layout: Layout) -> list[str]:
 def _escape_markdown(text: str) -> str:
     text = _MARKDOWN_ENTITY.sub("&amp;", _MARKDOWN_SPECIAL.sub(r"\\\g<0>", text))
     return text.replace("<", "&lt;").replace(">", "&gt;")
+
+
+def _html_notes(layout: Layout) -> list[str]:
+    cells = [_html_cell("td", note, "left", len(layout.numeric)) for note in layout.notes]
+    return ["<tfoot>", *(_html_row([cell]) for cell in cells), "</tfoot>"] if cells else []
 
 
 def _html_cell(tag: str, text: str, side: str, span: int = 1) -> str:

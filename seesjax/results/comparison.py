@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from seesjax.report.layout import FloatFormat, Heading, Layout, plain_layout
+from seesjax.report.layout import FloatFormat, Formats, Heading, Layout, plain_layout
 from seesjax.report.table import Table
 from seesjax.results.result import Result
 from seesjax.status import Status
@@ -56,9 +56,7 @@ def _notes(label: Any, result: Result) -> list[str]:
     return notes
 
 
-def _as_in_a_paper(
-    frame: pd.DataFrame, formats: Mapping[Any, str], float_format: FloatFormat
-) -> Layout:
+def _as_in_a_paper(frame: pd.DataFrame, formats: Formats, float_format: FloatFormat) -> Layout:
     """Standard errors in parentheses under their estimates, and the fit's figures below."""
     plain = plain_layout(frame, formats, float_format)
     if list(frame.index.names) != _LEVELS or any(kind != np.float64 for kind in frame.dtypes):
@@ -66,14 +64,15 @@ def _as_in_a_paper(
     rows = list(zip(frame.index, frame.to_numpy(), strict=True))
     codes = next((values for (_, statistic), values in rows if statistic == "status"), None)
     failed = np.zeros(frame.shape[1], dtype=bool) if codes is None else codes > 0
+    shown = [each if callable(each) else float_format for each in map(formats.get, frame.columns)]
     body: list[list[str]] = []
     rules, above = set(), None
     for (name, statistic), values in rows:
         if statistic in _FOOTER and above != "":
             rules.add(len(body))
         stub = _FOOTER.get(statistic, "" if name == above else str(name))
-        cells = zip(values, failed, strict=True)
-        body.append([stub, *(_cell(statistic, x, bad, float_format) for x, bad in cells)])
+        cells = zip(values, failed, shown, strict=True)
+        body.append([stub, *(_cell(statistic, *cell) for cell in cells)])
         above = name
     return dataclasses.replace(
         plain,

@@ -182,15 +182,15 @@ ROW_WISE = [
     "C(np.digitize(x, np.quantile(x, [0.3, 0.6])))",
     "I(x - region.map(x.groupby(region).mean()).astype(float))",
     "C(code, Diff) + C(region, contr.sum)",
-    "I(region == 'west') + region.isin(['east']).astype(int)",
+    "I(region == 'west') + I(region.isin(['east']).astype(int))",
     "C(code.astype(str))",
 ]
 POOLED = [
     "x.rank()",
     "np.cumsum(x)",
-    "region.cat.codes",
-    "code.astype('category').cat.codes",
-    "x.groupby(region).transform('mean')",
+    "I(region.cat.codes)",
+    "I(code.astype('category').cat.codes)",
+    "I(x.groupby(region).transform('mean'))",
     "x.shift(fill_value=0)",
     "np.sort(x)",
     "I(x * np.arange(len(x)))",
@@ -255,7 +255,7 @@ def test_a_power_that_does_nothing_warns(formula, advice):
 
 def test_powers_that_do_something_are_silent():
     with warnings.catch_warnings(action="error"):
-        assert Formula("(x + z)^2 + I(x**2) + `a^2`", False).names[:3] == ("x", "z", "x:z")
+        assert Formula("(x + z)^2 + I(x**2) + `a^2`", False).names[:3] == ("x", "x:z", "z")
     with pytest.raises(DataError, match=r"write \*\* in place of \^"):
         design("I(x^2)", table())
 

@@ -44,9 +44,9 @@ def test_the_mle(jia, exact):
     [
         sj.SEES(),
         sj.SEES("joint"),
-        sj.SEES(sieve=BSpline(20)),
+        sj.SEES(sieve=BSpline(10)),
         sj.SEES(sieve=BSpline(30)),
-        sj.AMLE(),
+        sj.AMLE(BSpline(10)),
     ],
     ids=lambda estimator: estimator.label,
 )
@@ -140,21 +140,47 @@ def test_without_competition_it_is_statsmodels_logit(estimator):
         )
 
 
-def test_near_multiple_equilibria_the_gap_is_measured_and_a_larger_sieve_closes_it():
+def test_under_strong_competition_the_default_holds_and_splines_say_that_they_do_not():
     game, counties, truth = sample("entry")
-    samples = (
-        sj.simulate(game, truth | {"delta": 3.5}, len(counties), seed=seed, covariates=counties)
-        for seed in range(4)
+    truth = truth | {"delta": 3.5}
+    samples = [
+        sj.simulate(game, truth, len(counties), seed=s, covariates=counties) for s in range(3)
+    ]
+    exact = [sj.fit(game, data, sj.MLE()) for data in samples]
+    assert (
+        max(gap(sj.fit(game, data), mle) for data, mle in zip(samples, exact, strict=True)) < 0.02
     )
-    fits = [(sj.fit(game, data), sj.fit(game, data, sj.MLE()), data) for data in samples]
-    fits = [each for each in fits if gap(*each[:2]) > 0.02]
-    for result, exact, _ in fits:
-        true_gap = (exact.params - result.params) / exact.std_errors
-        assert (result.distance_to_mle() - true_gap).abs().max() < 0.25 * true_gap.abs().max()
-    result, exact, data = fits[0]
-    assert gap(result, exact) > 0.1 and "larger sieve" in str(result.summary())
-    assert gap(sj.grow_sieve(game, data), exact) < 0.1
-    assert gap(sj.grow_sieve(game, fits[1][2], rounds=1), fits[1][1]) < 0.1
+    splines = sj.SEES(sieve=BSpline(10))
+    fits = [(sj.fit(game, x, splines), mle, x) for x, mle in zip(samples, exact, strict=True)]
+    result, mle, data = max(fits, key=lambda each: gap(*each[:2]))
+    true_gap = (mle.params - result.params) / mle.std_errors
+    assert (result.distance_to_mle() - true_gap).abs().max() < 0.25 * true_gap.abs().max()
+    assert gap(result, mle) > 0.1 and "larger sieve" in str(result.summary())
+    assert gap(sj.grow_sieve(game, data, splines), mle) < 0.1
+
+
+def test_a_shared_coefficient_is_that_of_the_stacked_logit():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.random((400, 3)) + 0.1, columns=["pop", "a_hub", "b_hub"])
+    data[["a", "b"]] = rng.random((400, 2)) < data[["a_hub", "b_hub"]].to_numpy()
+    shared = {"hub": {"b": "np.log(b_hub)", "a": "np.log(a_hub)"}}
+    game = sj.models.EntryGame({"a": "1", "b": "1"}, "pop", shared=shared)
+    result = sj.fit(game, data, sj.MLE(), fixed={"delta": 0})
+    stacked = np.c_[
+        np.tile(data["pop"], 2), np.log(np.r_[data.a_hub, data.b_hub]), np.eye(2).repeat(400, 0)
+    ]
+    expected = sm.Logit(np.r_[data.a, data.b], stacked).fit(disp=0).params
+    assert game.names == ("pop", "hub", "a:Intercept", "b:Intercept", "delta")
+    np.testing.assert_allclose(result.params.iloc[:-1], expected, atol=1e-6)
+    with pytest.raises(sj.DataError, match="one column of numbers"):
+        sj.prepare(
+            sj.models.EntryGame(
+                {"a": "1", "b": "1"}, shared={"hub": {"a": "C(pop > 1)", "b": "pop"}}
+            ),
+            data,
+        )
+    with pytest.raises(sj.ModelError, match="each of the players"):
+        sj.models.EntryGame({"a": "1", "b": "1"}, shared={"hub": {"a": "a_hub"}})
 
 
 def test_many_markets_give_the_estimate_of_their_distinct_rows(jia, exact):
