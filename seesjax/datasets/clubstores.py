@@ -42,6 +42,8 @@ def _read_transition(path: Path) -> np.ndarray:
     rows = lines[1:] if len(lines) > len(labels) and top[-len(labels) :] == labels else lines
     if len(labels) > 1 and [cell_value(line.cells[0]) for line in rows] == labels:
         lines = [Line(line.number, line.cells[1:]) for line in rows]
+    elif len(lines) == len(top) + 1 and top == list(range(1, len(lines))):
+        lines = lines[1:]
     table = replace(table, lines=lines)
     width = table.common_width()
     if len(lines) != width or not lines[0].cells[0]:

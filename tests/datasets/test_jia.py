@@ -17,6 +17,7 @@ ROWS = [
 EXPECTED = pd.DataFrame(ROWS, columns=HEADER.split(","))
 CSV = EXPECTED.to_csv(index=False, lineterminator="\n")
 HEADERLESS = "".join("".join(f"  {v:.7e}\t" for v in [*row, 1, 2, 3]) + "\r\n" for row in ROWS)
+NUMBERED = [f"v{j}" for j in range(1, 13)]
 OTHER_NAMES = {"pop": "population", "nsmall": "smallstores", "walmart": "WalMart"}
 OTHER_NAMES |= {"kmart_outside": "dKmart", "walmart_outside": "dWMart"}
 
@@ -40,6 +41,12 @@ SAVED = {
     "code fence": f"```\n{CSV}```\n",
     "old line ends": CSV.replace("\n", ",\r") + "\x1a",
     "full-width digits": CSV.replace("7.5", "７．５"),
+    "R's row names": EXPECTED.set_axis(["1", "5", "9"]).to_csv(sep=" ", index_label=False, quoting=2),
+    "R's row names and V1": pd.DataFrame(ROWS, columns=NUMBERED).to_csv(sep=" ", index_label=False).upper(),
+    "Stata's v1": pd.DataFrame(ROWS, columns=NUMBERED).to_csv(index=False),
+    "pandas's 0, 1": pd.DataFrame(ROWS).to_csv(index=False),
+    "pandas's 0, 1 and index": pd.DataFrame(ROWS).to_csv(),
+    "pandas's 0, 1 and index with spaces": pd.DataFrame(ROWS).to_csv(sep=" "),
     "booleans": EXPECTED.astype({"kmart": bool}).to_csv(),
 }
 

@@ -62,7 +62,7 @@ def test_bad_requests(tmp_path):
     with pytest.raises(DataError, match="Pass the folder"):
         read_rust(tmp_path / "g870.asc", 1)
     with pytest.raises(ValueError, match="`groups` must be among"):
-        read_rust(tmp_path, [5])
+        read_rust(tmp_path, [9])
     with pytest.raises(ValueError, match="`bin_miles` must be a positive"):
         read_rust(tmp_path, 1, bin_miles=0)
 
@@ -77,3 +77,15 @@ def test_the_real_files_match_the_tidied_panel(data_dir):
     np.testing.assert_array_equal(
         finer[["state", "increment"]], expected[["state_175", "increment_175"]]
     )
+
+
+@pytest.mark.parametrize(("header", "line"), [("v1", "{1}"), ("0", "{1}"), (",0", "{},{}"), ('"x"', '"{}" {}')])
+def test_the_header_and_row_names_that_programs_add_are_skipped(header, line, tmp_path):
+    lines = [header, *(line.format(*each) for each in enumerate(BUS))]
+    expected = read_rust(save(tmp_path / "plain"), 1)
+    pd.testing.assert_frame_equal(read_rust(save(tmp_path, lines), 1), expected)
+
+
+def test_the_groups_that_rust_left_out(data_dir):
+    buses = read_rust(data_dir / "rust1987_more", groups=range(5, 9))
+    assert len(buses) == 7250 and buses.groupby("group").bus_id.nunique().tolist() == [12, 10, 18, 18]
