@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from seesjax.data.frame import Frame
 from seesjax.data.terms import INTERCEPT
 from seesjax.errors import DataError
 
@@ -31,14 +30,6 @@ def require_variation(values: np.ndarray, name: str) -> None:
             f"Column {name!r} never varies: it is {float(values.min()):.15g} in every row, "
             "so the data cannot identify what moves it."
         )
-
-
-def cluster_codes(frame: Frame, name: str) -> np.ndarray:
-    """Each row's cluster, numbered from 0. A single cluster is refused."""
-    codes = frame.labels(name)
-    if codes.max() == 0:
-        raise DataError(f"Column {name!r} makes one cluster, but clustering needs at least two.")
-    return codes
 
 
 def require_full_rank(matrix: np.ndarray, names: Sequence[str]) -> None:

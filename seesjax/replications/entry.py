@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 import seesjax as sj
-from seesjax.replications.published import side_by_side
+from seesjax.replications.published import caveats, side_by_side
 from seesjax.report.table import Table
 
 # Every list is in the order of the game's parameters.
@@ -17,6 +17,8 @@ _PUBLISHED = {
     "MLE": (3.29, 2.80, 2.32, -22.29, -1.90, 1.10, -35.99, 0.65, 1.65),
     "Two-step": (3.40, 2.99, 2.50, -24.33, -1.87, 1.07, -37.70, 0.58, 2.12),
 }
+_COLUMNS = ["pop", "spc", "urban", "dbenton", "southern", "midwest", "walmart", "kmart"]
+_CHECKSUM = -1.743043
 _FINAL_OMEGAS = {10: 1e3, 20: 1e4, 30: 1e5}
 _TRUTH = (3.0, 3.0, 2.0, -22.0, -2.0, 1.0, -36.0, 1.0, 2.0)
 _PUBLISHED_MEANS = {
@@ -63,6 +65,7 @@ def run(data: Path | None = None) -> Iterator[Table | str]:
         "The paper's table",
         "The K columns are alternating SEES in the paper's form, at its final ω. That algorithm "
         "tends to a pseudo-likelihood estimate, not to the MLE.",
+        *caveats(counties[_COLUMNS], _CHECKSUM),
         digits=2,
     )
 
@@ -76,7 +79,7 @@ def run_simulation(
         "SEES": sj.SEES(),
         "MLE": sj.MLE(),
         "NPL": sj.NPL(),
-        "Alternating": sj.SEES("alternating"),
+        "Alternating": sj.SEES("alternating", sj.sieves.BSpline(10)),
     }
     study = sj.monte_carlo(
         game,
@@ -97,7 +100,8 @@ def run_simulation(
         title=f"Entry simulation on {source}: {replications:,} replications",
         notes=[
             "The paper's SEES is the alternating algorithm in its own form. "
-            "NaN marks what it does not report."
+            "NaN marks what it does not report.",
+            *caveats(counties[_COLUMNS], _CHECKSUM),
         ],
         formats={"coverage": ".3f"},
     )
@@ -106,4 +110,6 @@ def run_simulation(
 def _counties(path: Path | None) -> tuple[pd.DataFrame, str]:
     if path is None:
         return sj.datasets.simulated_counties(), "simulated counties"
-    return sj.datasets.read_jia(path), "Jia's counties"
+    counties = sj.datasets.read_jia(path)
+    other = caveats(counties[_COLUMNS], _CHECKSUM)
+    return counties, f"the counties of {path.name}" if other else "Jia's counties"

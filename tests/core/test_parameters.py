@@ -1,3 +1,5 @@
+import json
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -92,3 +94,18 @@ def test_a_formula_that_is_not_a_field_is_refused():
 
     with pytest.raises(sj.ModelError, match=r"z: sj\.Formula"):
         sj.prepare(Forgetful(sj.Formula("")), table())
+
+
+def test_a_studys_sample_is_fitted_with_the_studys_transforms():
+    model, truth = Line(sj.Formula("scale(pop)")), {"beta": [1.0, 2.0]}
+    study = sj.monte_carlo(
+        model, truth, n=20, estimators=sj.MLE(), replications=1, covariates=table()
+    )
+    sample = study.sample(0)
+    result = sj.fit(model, sample.copy(), sj.MLE())
+    np.testing.assert_allclose(result.params, study.estimates["estimate"])
+    np.testing.assert_allclose(result.params, [1, 2])
+    # Once edited, it is a data set like any other.
+    _, arrays = sj.prepare(model, sample.assign(pop=sample["pop"] + 5))
+    assert arrays["x"][:, 1].mean() == pytest.approx(0, abs=1e-12)
+    assert json.dumps(sample.attrs)

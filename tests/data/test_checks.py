@@ -55,6 +55,7 @@ def test_players_intercepts_span_the_constant_together():
         {"x": X / 5 + 2000, "z": Z / 5 + 2000},
         {"x": X + 1e8},
         {"x": X + 2000, "square": (X + 2000) ** 2, "product": (X + 2000) * Z, "z": Z},
+        {"year": 2019 + B + 2 * C, "square": (2019 + B + 2 * C) ** 2, "z": Z},
         {"x": X, "close": X + 1e-4 * Z},
         {"a": A, "b": B},
     ],

@@ -20,7 +20,15 @@ def read(folder, panel=PANEL, counts=COUNTS):
 
 @pytest.mark.parametrize(
     "counts",
-    [COUNTS, "1 2\n30 10\n1 4", ",0,1\n0,30,10\n1,1,4", '"V1" "V2"\n"1" 30 10\n"2" 1 4', "30 10\n1 4", "Size transitions\nfrom;1;2\n1,0;30;10\n2,0;1;4", "1,30,10\n2,1,4"],
+    [
+        COUNTS,
+        "1 2\n30 10\n1 4",
+        ",0,1\n0,30,10\n1,1,4",
+        '"V1" "V2"\n"1" 30 10\n"2" 1 4',
+        "30 10\n1 4",
+        "Size transitions\nfrom;1;2\n1,0;30;10\n2,0;1;4",
+        "1,30,10\n2,1,4",
+    ],
 )
 def test_counts_are_normalised_with_or_without_labels(counts, tmp_path):
     panel, transition = read(tmp_path, counts=counts)

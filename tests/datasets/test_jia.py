@@ -41,8 +41,12 @@ SAVED = {
     "code fence": f"```\n{CSV}```\n",
     "old line ends": CSV.replace("\n", ",\r") + "\x1a",
     "full-width digits": CSV.replace("7.5", "７．５"),
-    "R's row names": EXPECTED.set_axis(["1", "5", "9"]).to_csv(sep=" ", index_label=False, quoting=2),
-    "R's row names and V1": pd.DataFrame(ROWS, columns=NUMBERED).to_csv(sep=" ", index_label=False).upper(),
+    "R's row names": EXPECTED.set_axis(["1", "5", "9"]).to_csv(
+        sep=" ", index_label=False, quoting=2
+    ),
+    "R's row names and V1": pd.DataFrame(ROWS, columns=NUMBERED)
+    .to_csv(sep=" ", index_label=False)
+    .upper(),
     "Stata's v1": pd.DataFrame(ROWS, columns=NUMBERED).to_csv(index=False),
     "pandas's 0, 1": pd.DataFrame(ROWS).to_csv(index=False),
     "pandas's 0, 1 and index": pd.DataFrame(ROWS).to_csv(),

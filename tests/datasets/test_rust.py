@@ -79,7 +79,9 @@ def test_the_real_files_match_the_tidied_panel(data_dir):
     )
 
 
-@pytest.mark.parametrize(("header", "line"), [("v1", "{1}"), ("0", "{1}"), (",0", "{},{}"), ('"x"', '"{}" {}')])
+@pytest.mark.parametrize(
+    ("header", "line"), [("v1", "{1}"), ("0", "{1}"), (",0", "{},{}"), ('"x"', '"{}" {}')]
+)
 def test_the_header_and_row_names_that_programs_add_are_skipped(header, line, tmp_path):
     lines = [header, *(line.format(*each) for each in enumerate(BUS))]
     expected = read_rust(save(tmp_path / "plain"), 1)
@@ -88,4 +90,9 @@ def test_the_header_and_row_names_that_programs_add_are_skipped(header, line, tm
 
 def test_the_groups_that_rust_left_out(data_dir):
     buses = read_rust(data_dir / "rust1987_more", groups=range(5, 9))
-    assert len(buses) == 7250 and buses.groupby("group").bus_id.nunique().tolist() == [12, 10, 18, 18]
+    assert len(buses) == 7250 and buses.groupby("group").bus_id.nunique().tolist() == [
+        12,
+        10,
+        18,
+        18,
+    ]
