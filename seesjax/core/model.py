@@ -17,6 +17,7 @@ from seesjax.core.parameters import Parameter, Theta, scalars
 from seesjax.data.formulas import bind_formulas, read_covariate
 from seesjax.errors import ModelError
 from seesjax.sieves import Observed, PenaltyPoints, Sieve, Table
+from seesjax.status import Status
 
 if TYPE_CHECKING:
     from seesjax.data.frame import Frame
@@ -91,6 +92,33 @@ class Model(eqx.Module):
     def draw_outcomes(self, key: Array, p: Any, theta: Theta, data: Data) -> Data:
         """Draw the outcomes of every row of `data`, given the equilibrium `p`."""
         raise missing(self, "draw_outcomes", "simulation")
+
+    @default
+    def draw_next(self, key: Array, p: Any, theta: Theta, data: Data) -> Data:
+        """Draw the covariates that change by the next period, from rows with their outcomes."""
+        raise missing(self, "draw_next", "simulation with `periods=`")
+
+    @default
+    def draw_first(self, key: Array, n: int, p: Any, theta: Theta) -> Data:
+        """Draw the covariates with which `n` units begin a panel, in place of `draw_states`."""
+        raise missing(self, "draw_first", "a panel that starts away from `draw_states`")
+
+    @default
+    def longest_panel(self, first: Data | None) -> int | None:
+        """The most periods that units can last from these first rows, or from the model's own."""
+        return None
+
+    # Judging an estimate
+
+    @default
+    def canonical(self, theta: Theta) -> Array:
+        """The θ to report, among those that differ only in labels, such as the order of types."""
+        return theta.vector
+
+    @default
+    def review(self, theta: Theta, loglik: Array, data: Data, weights: Array, free: Array) -> Array:
+        """The `Status` of the model's own objection to an estimate, or CONVERGED for none."""
+        return jnp.asarray(Status.CONVERGED)
 
     # Hints to the solver, which no model needs
 

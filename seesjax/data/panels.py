@@ -1,0 +1,20 @@
+"""Time in a panel, whose rows may come in any order."""
+
+import numpy as np
+
+from seesjax.data.frame import Frame
+
+PERIOD = "period"
+"""The column that orders a unit's rows in time."""
+
+
+def earliest_rows(frame: Frame, unit: str | None) -> np.ndarray:
+    """For each row, the position of its unit's row in the first period.
+
+    Without periods that is the unit's first row, and without units each row stands alone.
+    """
+    if unit is None or unit not in frame:
+        return np.arange(frame.n_rows)
+    codes = frame.labels(unit)
+    order = np.lexsort((frame.labels(PERIOD), codes) if PERIOD in frame else (codes,))
+    return order[np.unique(codes[order], return_index=True)[1]][codes]
