@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from seesjax.core.model import Data, Model
-from seesjax.core.parameters import Parameter, Theta
+from seesjax.core.parameters import Parameter, Theta, scalars
 from seesjax.solvers import linalg
 from seesjax.support.arguments import require_between
 
@@ -23,7 +23,10 @@ _MOST_PATIENT = 0.999999
 
 
 class Discounted(Model):
-    """A model whose field `discount` is a number, or a `Parameter` that follows its others."""
+    """A model whose field `discount` is a number, or a `Parameter` that follows its others.
+
+    It lies in [0, 1). A model with a finite `horizon` may go further.
+    """
 
     if TYPE_CHECKING:
 
@@ -39,8 +42,14 @@ class Discounted(Model):
             if name == "parameters" and isinstance(value, tuple | list):
                 discount = vars(self).get("discount")
                 if isinstance(discount, Parameter) and not _lists(value, discount):
-                    return (*value, discount)
+                    return (*value, _bounded(discount, _ends(self)))
             return value
+
+    def __check_init__(self) -> None:
+        if isinstance(self.discount, Parameter):
+            _bounded(self.discount, _ends(self))
+        elif not (_ends(self) and self.discount == 1):
+            require_between(float(self.discount), 0, 1, "discount", closed_below=True)
 
     def discount_at(self, theta: Theta) -> Any:
         """The discount factor, whether given or estimated."""
@@ -52,24 +61,35 @@ def _lists(parameters: Any, wanted: Parameter) -> bool:
     return any(getattr(each, "name", None) == wanted.name for each in parameters)
 
 
+def _ends(model: Model) -> bool:
+    return getattr(model, "horizon", None) is not None
+
+
+def _bounded(discount: Parameter, ends: bool) -> Parameter:
+    """The parameter, within the limits that it leaves open."""
+    lower = 0.0 if discount.lower == -math.inf else discount.lower
+    upper = 1.0 if discount.upper == math.inf else discount.upper
+    if lower < 0 or discount.start < 0 or not (ends or (upper <= 1 and discount.start < 1)):
+        raise ValueError(f"discount must start in [0, 1), and be bounded by it, unlike {discount}.")
+    return dataclasses.replace(
+        discount, lower=lower, upper=upper if ends else min(upper, _MOST_PATIENT)
+    )
+
+
 def as_discount(value: Any) -> np.float64 | Parameter:
-    """A checked discount factor. A number is data to JAX, so a new value does not recompile."""
+    """A discount factor. A number is data to JAX, so a new value does not recompile."""
     if isinstance(value, Parameter):
-        lower = 0.0 if value.lower == -math.inf else value.lower
-        if lower < 0 or 1 < value.upper < math.inf or not 0 <= value.start < 1:
-            raise ValueError(
-                f"discount must start in [0, 1), and be bounded by it, unlike {value}."
-            )
-        return dataclasses.replace(value, lower=lower, upper=min(value.upper, _MOST_PATIENT))
+        return value
     if isinstance(value, np.ndarray | Array) and value.ndim == 0:
         value = value.item()
-    require_between(value, 0, 1, "discount", closed_below=True)
+    if np.ndim(value) or value != 1:
+        require_between(value, 0, 1, "discount", closed_below=True)
     return np.float64(value)
 
 
 def leading_start(model: Model, values: Array) -> Array:
     """Start values for the first parameters, and their own for the rest, such as a discount."""
-    return jnp.append(values, jnp.array([each.start for each in model.parameters[len(values) :]]))
+    return jnp.append(values, jnp.array([each.start for each in scalars(model)[len(values) :]]))
 
 
 def as_numbers(values: Any, what: str) -> np.ndarray:

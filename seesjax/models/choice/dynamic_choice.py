@@ -1,7 +1,8 @@
 """Single-agent dynamic discrete choice over finite states, with logit shocks."""
 
 import abc
-from typing import Any, ClassVar, Self
+from collections.abc import Mapping
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -10,40 +11,96 @@ import numpy as np
 from jax import Array
 
 from seesjax.core.finite import FiniteModel
-from seesjax.core.model import Data, Row
-from seesjax.core.parameters import Parameter, Theta
+from seesjax.core.model import Data, Row, default
+from seesjax.core.parameters import Theta
 from seesjax.data.checks import require_variation
 from seesjax.data.frame import Frame
+from seesjax.data.panels import PERIOD
 from seesjax.errors import ModelError
 from seesjax.models import markov
+from seesjax.models.choice import actions, bellman
+from seesjax.models.choice.policy_form import PolicyForm
+from seesjax.models.choice.states import Columns, by_period
 from seesjax.models.choice.transitions import Motion, Transitions
-from seesjax.models.shocks import log_probability
-from seesjax.sieves import Sieve
+from seesjax.support.arguments import require_count
 
 
 def _as_motion(transitions: Any) -> Motion:
-    return transitions if isinstance(transitions, Motion) else Transitions(transitions)
+    if isinstance(transitions, Motion):
+        return transitions
+    if isinstance(transitions, Mapping):
+        return Columns(transitions)
+    table = markov.as_numbers(transitions, "`transitions`")
+    return by_period(table) if table.ndim == 4 else Transitions(table)
+
+
+def _as_horizon(horizon: Any) -> int | None:
+    if horizon is not None:
+        require_count(horizon, 1, "horizon")
+    return horizon and int(horizon)
 
 
 class DynamicChoice(markov.Discounted, FiniteModel):
-    """An agent sees `state` and takes `decision`, both numbered from 0, in every period for ever.
+    """An agent sees a state and takes an action in every period, for ever or up to a horizon.
 
     A subclass lists its `parameters` and writes `utility`. The unknown p is the value function
-    less its value in state 0, which stays well scaled as the discount nears 1.
+    less its value in the first state, which stays well scaled as the discount nears 1. With a
+    horizon it runs over the periods, and within each over the states.
 
     Args:
-        transitions: An array of shape (actions, states, states), or `Transitions`.
-        discount: The discount factor, in [0, 1), or a `Parameter` to estimate it.
+        transitions: For a column `state` numbered from 0: `Transitions`, or an array of shape
+            (actions, states, states), or (periods, actions, states, states). For a state made of
+            named columns: a `State` for each name.
+        discount: The discount factor, or a `Parameter` to estimate it. It lies in [0, 1), and
+            may be 1 with a horizon.
+        horizon: The number of periods. The data then have the column `period`, from 0.
+        action_labels: The actions as the data name them. Otherwise they are numbered from 0.
+        action_column: The column that holds the action.
     """
-
-    covariates: ClassVar = ("state",)
 
     transitions: Motion = eqx.field(converter=_as_motion)
     discount: Any = eqx.field(converter=markov.as_discount)
+    horizon: int | None = eqx.field(static=True, default=None, kw_only=True, converter=_as_horizon)
+    action_labels: Any = eqx.field(
+        static=True, default=None, kw_only=True, converter=actions.as_labels
+    )
+    action_column: str = eqx.field(static=True, default="decision", kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.transitions.periods not in (None, self.horizon):
+            raise ValueError(
+                f"`transitions` has {self.transitions.periods} periods, but `horizon` is "
+                f"{self.horizon}."
+            )
+        if len(self._labels) != self.n_actions:
+            raise ValueError(
+                f"`action_labels` names {len(self._labels)} actions, but `transitions` has "
+                f"{self.n_actions}."
+            )
+        if self.action_column in self.covariates:
+            raise ValueError(f"The column {self.action_column!r} is both action and state.")
 
     @abc.abstractmethod
-    def utility(self, theta: Theta) -> Array:
-        """This period's payoff before the shock, shape (states, actions)."""
+    def utility(self, theta: Theta) -> Array | Mapping[Any, Any]:
+        """This period's payoff before the shock. −∞ rules an action out.
+
+        Return shape (states, actions) or (periods, states, actions), or a dict with each action's
+        payoff as a number or an expression in `column`.
+        """
+
+    @default
+    def terminal_value(self, theta: Theta) -> Array | float:
+        """What each state is worth after the last period. It is discounted like any other."""
+        return 0.0
+
+    def column(self, name: str) -> np.ndarray:
+        """A column's value in each state, shape (states,). That of `period` is (periods, 1)."""
+        columns = self.transitions.decode_state(np.arange(self.n_states))
+        if self.horizon:
+            columns[PERIOD] = np.arange(self.horizon)[:, None]
+        if name not in columns:
+            raise ModelError(f"The state has no column {name!r}. It has: {', '.join(columns)}.")
+        return columns[name]
 
     @property
     def n_states(self) -> int:
@@ -54,169 +111,161 @@ class DynamicChoice(markov.Discounted, FiniteModel):
         return self.transitions.shape[0]
 
     @property
+    def covariates(self) -> tuple[str, ...]:
+        return (PERIOD,) * len(self._periods) + self.transitions.names
+
+    @property
     def outcomes(self) -> tuple[str, ...]:
-        return ("decision", self.transitions.column) if self.transitions.estimate else ("decision",)
+        return (self.action_column,) + (self.transitions.column,) * self.transitions.estimate
+
+    def defines(self, method: str) -> bool:
+        return super().defines(method) and (method != "solve_exactly" or bool(self._periods))
 
     def psi(self, p: Array, theta: Theta) -> Array:
         """The Bellman operator."""
-        values = _log_sum_exp(_choice_values(self, p, theta))
-        return values - values[:1]
+        values = bellman.expected_maximum(self._payoffs(theta) + self._future(p, theta))
+        return self.transitions.relative(values).ravel()
+
+    def solve_exactly(self, theta: Theta) -> Array:
+        """Backward induction."""
+        utility, (periods,) = self._payoffs(theta), self._periods
+
+        def value(period: Array, future: Array) -> Array:
+            now = utility[period] if utility.ndim == 3 else utility
+            return bellman.expected_maximum(now + future)
+
+        law, discount = self.transitions, self.discount_at(theta)
+        return bellman.induct(law, discount, self._terminal(theta), periods, value).ravel()
 
     def loglik(self, p: Array, theta: Theta, row: Row) -> Array:
-        return _row_loglik(_choice_values(self, p, theta), row)
+        return row["chosen"] @ self._log_chances(p, theta, row)
 
     def guess(self, theta: Theta) -> Array:
-        return jnp.zeros(self.n_states)
+        return jnp.zeros(self._n_cells)
 
     def tally(self, data: Data, weights: Array) -> tuple[Data, Array]:
-        return markov.tally_by_state(data, weights, self.n_states)
+        if self._periods and self._n_cells > len(weights):
+            return data, weights
+        by_cell = data | {"state": self._cell(data)}
+        rows, visits = markov.tally_by_state(by_cell, weights, self._n_cells)
+        period, state = jnp.divmod(rows["state"], self.n_states)
+        return rows | ({PERIOD: period, "state": state} if self._periods else {}), visits
 
-    def policy_form(self) -> "PolicyForm":
+    def policy_form(self) -> PolicyForm:
         return PolicyForm(self)
+
+    def sieve_inputs(self) -> Array | None:
+        states = self.transitions.coordinates()
+        if not self._periods:
+            return None if states is None else jnp.asarray(states)
+        period, state = jnp.divmod(jnp.arange(self._n_cells), self.n_states)
+        return jnp.column_stack([period, state if states is None else jnp.asarray(states)[state]])
 
     def calibrate(self, data: Data, weights: Array) -> Self:
         return self._with(self.transitions.calibrate(data, weights))
 
     def draw_states(self, key: Array, n: int, p: Array, theta: Theta) -> Data:
-        matrix = self.transitions.matrix(self._policy(p, theta))
-        return {"state": markov.draw_steady_states(key, n, matrix)}
+        """From the steady state, or with a horizon from all periods and states alike."""
+        if self._periods:
+            period, state = jnp.divmod(jax.random.randint(key, (n,), 0, len(p)), self.n_states)
+            return {PERIOD: period, "state": state}
+        policy = jnp.exp(bellman.log_policy(self._payoffs(theta) + self._future(p, theta)))
+        return {"state": self.transitions.draw_steady(key, n, policy)}
+
+    def draw_first(self, key: Array, n: int, p: Array, theta: Theta) -> Data:
+        rows = self.draw_states(key, n, p, theta)
+        return rows | {PERIOD: jnp.zeros(n, dtype=int)} if self._periods else rows
 
     def draw_outcomes(self, key: Array, p: Array, theta: Theta, data: Data) -> Data:
         action_key, move_key = jax.random.split(key)
-        action = markov.draw_rows(action_key, self._policy(p, theta).T[data["state"]])
-        return {
-            "chosen": jax.nn.one_hot(action, self.n_actions, dtype=float),
-            self.transitions.column: self.transitions.draw(move_key, data["state"], action),
-        }
+        chances = jnp.exp(jax.vmap(lambda row: self._log_chances(p, theta, row))(data))
+        action = markov.draw_rows(action_key, chances)
+        moves = self.transitions.draw(move_key, data["state"], action, data.get(PERIOD))
+        chosen = jax.nn.one_hot(action, self.n_actions, dtype=float)
+        return {"chosen": chosen, self.transitions.column: moves}
+
+    def draw_next(self, key: Array, p: Array, theta: Theta, data: Data) -> Data:
+        law = self.transitions
+        state = law.following(data["state"], data["chosen"].argmax(axis=1), data[law.column])
+        return {"state": state} | ({PERIOD: data[PERIOD] + 1} if self._periods else {})
+
+    def longest_panel(self, first: Data | None) -> int | None:
+        return self.horizon and self.horizon - (int(first[PERIOD].max()) if first else 0)
 
     def predict(self, p: Array, theta: Theta, row: Row) -> Row:
-        chances = self._policy(p, theta)[:, row["state"]]
-        return {f"decision={action}": chance for action, chance in enumerate(chances)}
+        chances = zip(self._labels, jnp.exp(self._log_chances(p, theta, row)), strict=True)
+        return {f"{self.action_column}={label}": chance for label, chance in chances}
 
     def bind(self, frame: Frame) -> Self:
-        return self._with(self.transitions.bind(frame))
+        return super().bind(frame)._with(self.transitions.bind(frame))
 
     def encode_covariates(self, frame: Frame) -> Data:
-        return {"state": frame.integer("state", 0, self.n_states - 1)}
+        period = {PERIOD: frame.integer(PERIOD, 0, self.horizon - 1)} if self.horizon else {}
+        return period | {"state": self.transitions.encode_state(frame)}
 
     def encode_outcomes(self, frame: Frame) -> Data:
-        actions = frame.integer("decision", 0, self.n_actions - 1)
-        data = {"chosen": np.eye(self.n_actions).take(actions, axis=0)}
+        taken = actions.read(self, frame)
+        data = {"chosen": np.eye(self.n_actions).take(taken, axis=0)}
         if self.transitions.estimate:
-            data[self.transitions.column] = self.transitions.encode(frame)
+            data[self.transitions.column] = self.transitions.encode(frame, taken)
         return data
 
     def decode(self, data: Data) -> dict[str, np.ndarray]:
-        columns = data | {"decision": data["chosen"].argmax(axis=1)}
-        names = ("state", "decision", self.transitions.column)
-        return {name: columns[name] for name in names if name in columns}
+        law = self.transitions
+        columns = {PERIOD: data[PERIOD]} if PERIOD in data else {}
+        columns |= law.decode_state(data["state"]) if "state" in data else {}
+        columns[self.action_column] = np.array(self._labels)[data["chosen"].argmax(axis=1)]
+        return columns | (law.decode_moves(data[law.column]) if law.column in data else {})
 
     def check(self, data: Data, free: np.ndarray) -> None:
         if free.any():
-            require_variation(data["chosen"] @ np.arange(self.n_actions), "decision")
+            require_variation(data["chosen"] @ np.arange(self.n_actions), self.action_column)
 
-    def _policy(self, p: Array, theta: Theta) -> Array:
-        return jnp.exp(_log_policy(_choice_values(self, p, theta)))
+    @property
+    def _periods(self) -> tuple[int, ...]:
+        """The length of a table's axis of periods, if it has one."""
+        return () if self.horizon is None else (self.horizon,)
+
+    @property
+    def _n_cells(self) -> int:
+        """A cell is a state, in one period if there is a horizon."""
+        return (self.horizon or 1) * self.n_states
+
+    @property
+    def _labels(self) -> tuple[Any, ...]:
+        return self.action_labels or tuple(range(self.n_actions))
+
+    def _cell(self, data: Data) -> Array:
+        return data[PERIOD] * self.n_states + data["state"] if self._periods else data["state"]
+
+    def _payoffs(self, theta: Theta) -> Array:
+        """The checked `utility` as a table, with periods only if it depends on them."""
+        return actions.tabulate(self, self.utility(theta))
+
+    def _terminal(self, theta: Theta) -> Array:
+        values = jnp.asarray(self.terminal_value(theta), dtype=float)
+        if values.shape not in ((), (self.n_states,)):
+            raise ModelError(
+                f"{type(self).__name__}.terminal_value must return a number or shape (states,), "
+                f"here {(self.n_states,)}, but returned {values.shape}."
+            )
+        return jnp.broadcast_to(values, (self.n_states,))
+
+    def _future(self, p: Array, theta: Theta) -> Array:
+        """What the periods to come add to the value of each action."""
+        law, discount = self.transitions, self.discount_at(theta)
+        if not self._periods:
+            return discount * law.expect(p)
+        return discount * bellman.look_ahead(
+            law, p.reshape(*self._periods, -1), self._terminal(theta)
+        )
+
+    def _log_chances(self, p: Array, theta: Theta, row: Row) -> Array:
+        values = self._payoffs(theta) + self._future(p, theta)
+        if not self._periods:
+            return bellman.log_policy(values)[:, row["state"]]
+        # Cells may far outnumber the rows, so the row is picked first.
+        return bellman.log_policy(values[row[PERIOD], :, row["state"]][:, None])[:, 0]
 
     def _with(self, transitions: Motion) -> Self:
         return eqx.tree_at(lambda model: model.transitions, self, transitions)
-
-
-class PolicyForm(FiniteModel):
-    """The same model with p as each action's advantage over action 0, shape (states, actions − 1).
-
-    Ψ is a step of policy iteration. Its derivative in p is zero at the solution, which is why
-    NPL then equals the MLE.
-    """
-
-    covariates: ClassVar = DynamicChoice.covariates
-
-    model: DynamicChoice
-
-    @property
-    def parameters(self) -> tuple[Parameter, ...]:
-        return self.model.parameters
-
-    @property
-    def outcomes(self) -> tuple[str, ...]:
-        return self.model.outcomes
-
-    def psi(self, p: Array, theta: Theta) -> Array:
-        model, law = self.model, self.model.transitions
-        log_policy = _log_policy(_with_base(p))
-        policy = jnp.exp(log_policy)
-        flows = jnp.sum(policy * (_utility(model, theta) - log_policy), axis=0)
-
-        def step(values: Array) -> Array:
-            return jnp.sum(policy * law.expect(values[:, 0]), axis=0)[:, None]
-
-        discount = model.discount_at(theta)
-        values = markov.relative_values(flows[:, None], discount, law.matrix(policy), step)
-        return _advantages(_choice_values(model, values[:, 0], theta))
-
-    def loglik(self, p: Array, theta: Theta, row: Row) -> Array:
-        return _row_loglik(_with_base(p), row)
-
-    def guess(self, theta: Theta) -> Array:
-        return _advantages(_utility(self.model, theta))
-
-    def tally(self, data: Data, weights: Array) -> tuple[Data, Array]:
-        return self.model.tally(data, weights)
-
-    def frequencies(self, data: Data, weights: Array) -> Array:
-        """Each state's shares, drawn a little towards those of the whole sample."""
-        counts, visits = markov.count_by_state(data, weights, self.model.n_states)
-        overall = markov.shrink(counts.sum(axis=0), visits.sum(), 1 / self.model.n_actions)
-        return _advantages(jnp.log(markov.shrink(counts, visits[:, None], overall[None])).T)
-
-    def start(self, data: Data, weights: Array) -> Array:
-        return self.model.start(data, weights)
-
-    def sieve(self) -> Sieve:
-        return self.model.sieve()
-
-    def sieve_inputs(self) -> Array | None:
-        return self.model.sieve_inputs()
-
-    def domain(self) -> tuple[Any, Any] | None:
-        return self.model.domain()
-
-
-# Below, tables have shape (actions, states), so that the long axis is the contiguous one.
-
-
-def _utility(model: DynamicChoice, theta: Theta) -> Array:
-    utility = jnp.asarray(model.utility(theta), dtype=float)
-    if utility.shape != (model.n_states, model.n_actions):
-        raise ModelError(
-            f"{type(model).__name__}.utility must return shape (states, actions), here "
-            f"{(model.n_states, model.n_actions)}, but returned {utility.shape}."
-        )
-    return utility.T
-
-
-def _choice_values(model: DynamicChoice, values: Array, theta: Theta) -> Array:
-    return _utility(model, theta) + model.discount_at(theta) * model.transitions.expect(values)
-
-
-def _log_sum_exp(values: Array) -> Array:
-    if len(values) == 2:
-        # Its derivatives compile to far less than those of the general form.
-        return values[0] - log_probability(values[0] - values[1], "logit")
-    return jax.nn.logsumexp(values, axis=0)
-
-
-def _log_policy(values: Array) -> Array:
-    return values - _log_sum_exp(values)[None]
-
-
-def _row_loglik(values: Array, row: Row) -> Array:
-    return row["chosen"] @ _log_policy(values)[:, row["state"]]
-
-
-def _advantages(values: Array) -> Array:
-    return (values[1:] - values[:1]).T
-
-
-def _with_base(advantages: Array) -> Array:
-    return jnp.pad(advantages.T, ((1, 0), (0, 0)))

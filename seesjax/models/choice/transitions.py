@@ -12,7 +12,7 @@ from jax import Array
 from seesjax.core.model import Data
 from seesjax.data.frame import Frame
 from seesjax.errors import DataError
-from seesjax.models.markov import as_distributions, as_numbers, draw_rows
+from seesjax.models.markov import as_distributions, as_numbers, draw_rows, draw_steady_states
 
 _NARROWEST_BAND = 16
 
@@ -28,25 +28,18 @@ class Motion(eqx.Module):
     def shape(self) -> tuple[int, int]:
         """The numbers of actions and of states."""
 
+    @property
+    def periods(self) -> int | None:
+        """For how many periods the law is given, if it changes over time."""
+        return None
+
     @abc.abstractmethod
-    def expect(self, values: Array) -> Array:
+    def expect(self, values: Array, period: Any = None) -> Array:
         """Next period's mean of `values`, shape (actions, states)."""
 
-    @abc.abstractmethod
-    def encode(self, frame: Frame) -> np.ndarray:
-        """Read and check the column."""
-
-    @abc.abstractmethod
-    def bind(self, frame: Frame) -> Self:
-        """Make room for what the column holds."""
-
-    @abc.abstractmethod
-    def fitted(self, state: Array, action: Array, moves: Array, weights: Array) -> Self:
-        """The law with the sample's frequencies."""
-
-    @abc.abstractmethod
-    def draw(self, key: Array, state: Array, action: Array) -> Array:
-        """Draw the column."""
+    def relative(self, values: Array) -> Array:
+        """Values over the states, less the level that no choice depends on."""
+        return values - values[..., :1]
 
     def matrix(self, policy: Array) -> Array:
         """The transition matrix under choice probabilities of shape (actions, states)."""
@@ -59,6 +52,52 @@ class Motion(eqx.Module):
             return self
         action = jnp.argmax(data["chosen"], axis=1)
         return self.fitted(data["state"], action, data[self.column], weights)
+
+    def fitted(self, state: Array, action: Array, moves: Array, weights: Array) -> Self:
+        """The law with the sample's frequencies."""
+        return self
+
+    # Simulation
+
+    @abc.abstractmethod
+    def draw(self, key: Array, state: Array, action: Array, period: Any = None) -> Array:
+        """Draw the column."""
+
+    def following(self, state: Array, action: Array, moves: Array) -> Array:
+        """The next state, given the column."""
+        return moves
+
+    def draw_steady(self, key: Array, n: int, policy: Array) -> Array:
+        """States from the long-run distribution under choice probabilities."""
+        return draw_steady_states(key, n, self.matrix(policy))
+
+    # The data's columns
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The columns that hold the state."""
+        return ("state",)
+
+    def coordinates(self) -> np.ndarray | None:
+        """Each state's position, shape (states, columns), if it has more than a number."""
+        return None
+
+    def bind(self, frame: Frame) -> Self:
+        """Make room for what the column holds."""
+        return self
+
+    def encode_state(self, frame: Frame) -> np.ndarray:
+        return frame.integer("state", 0, self.shape[1] - 1)
+
+    def decode_state(self, state: np.ndarray) -> dict[str, np.ndarray]:
+        return {"state": state}
+
+    def encode(self, frame: Frame, action: np.ndarray) -> np.ndarray:
+        """Read and check the column."""
+        return frame.integer(self.column, 0, self.shape[1] - 1)
+
+    def decode_moves(self, moves: np.ndarray) -> dict[str, np.ndarray]:
+        return {self.column: moves}
 
 
 class Transitions(Motion):
@@ -94,26 +133,22 @@ class Transitions(Motion):
     def shape(self) -> tuple[int, int]:
         return self.probabilities.shape[:2]
 
-    def expect(self, values: Array) -> Array:
+    def expect(self, values: Array, period: Any = None) -> Array:
         if self.next_states is None:
             return self.probabilities @ values
         return jnp.sum(self.probabilities * values[self.next_states], axis=-1)
 
-    def encode(self, frame: Frame) -> np.ndarray:
-        actions, states = self.shape
-        moves = frame.integer(self.column, 0, states - 1)
+    def encode(self, frame: Frame, action: np.ndarray) -> np.ndarray:
+        moves = super().encode(frame, action)
         if self.next_states is not None:
-            pairs = frame.integer("decision", 0, actions - 1), frame.integer("state", 0, states - 1)
-            unlisted = np.all(self.next_states[pairs] != moves[:, None], axis=1)
+            listed = self.next_states[action, self.encode_state(frame)]
+            unlisted = np.all(listed != moves[:, None], axis=1)
             if unlisted.any():
                 raise DataError(
                     f"Column {self.column!r} has {moves[unlisted][0]} in {frame.where(unlisted)}, "
                     "which `next_states` does not list for that state and decision."
                 )
         return moves
-
-    def bind(self, frame: Frame) -> Self:
-        return self
 
     def fitted(self, state: Array, action: Array, moves: Array, weights: Array) -> Self:
         if self.next_states is not None:
@@ -125,7 +160,7 @@ class Transitions(Motion):
         shares = jnp.where(totals > 0, shares, self.probabilities)
         return eqx.tree_at(lambda law: law.probabilities, self, shares)
 
-    def draw(self, key: Array, state: Array, action: Array) -> Array:
+    def draw(self, key: Array, state: Array, action: Array, period: Any = None) -> Array:
         moves = draw_rows(key, jnp.asarray(self.probabilities)[action, state])
         if self.next_states is None:
             return moves
@@ -151,7 +186,7 @@ class Renewal(Motion):
     def shape(self) -> tuple[int, int]:
         return 2, self.n_states
 
-    def expect(self, values: Array) -> Array:
+    def expect(self, values: Array, period: Any = None) -> Array:
         # The matrix is one band of shifted rows, so the same block serves every run of states.
         width = len(self.probabilities)
         steps = np.arange(2 * width)[:, None] - np.arange(width)[None]
@@ -161,7 +196,7 @@ class Renewal(Motion):
         kept = (jnp.hstack([runs[:-1], runs[1:]]) @ block).ravel()[: self.n_states]
         return jnp.stack([kept, jnp.broadcast_to(kept[:1], kept.shape)])
 
-    def encode(self, frame: Frame) -> np.ndarray:
+    def encode(self, frame: Frame, action: np.ndarray | None = None) -> np.ndarray:
         # Any larger increment ends in the last state too.
         return np.minimum(frame.integer(self.column, 0), self.n_states - 1)
 
@@ -177,9 +212,12 @@ class Renewal(Motion):
         total = jnp.where(moves.max() < len(counts), counts.sum(), jnp.nan)
         return eqx.tree_at(lambda law: law.probabilities, self, counts / total)
 
-    def draw(self, key: Array, state: Array, action: Array) -> Array:
+    def draw(self, key: Array, state: Array, action: Array, period: Any = None) -> Array:
         chances = jnp.asarray(self.probabilities)
         return jax.random.choice(key, len(chances), state.shape, p=chances).astype(int)
+
+    def following(self, state: Array, action: Array, moves: Array) -> Array:
+        return jnp.minimum(jnp.where(action == 1, 0, state) + moves, self.n_states - 1)
 
 
 def _padded(probabilities: np.ndarray, least: int) -> np.ndarray:
