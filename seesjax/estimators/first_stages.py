@@ -38,6 +38,11 @@ class FirstStage(NamedTuple):
 def check_first_stage(choice: Choice, model: Model, data: Data) -> None:
     """Refuse a first stage that the model cannot support."""
     system_of(model, data)
+    if model.defines("score_unit"):
+        raise ModelError(
+            f"{type(model).__name__} scores whole units, as with hidden types, so the rows alone "
+            "give no first stage. Use SEES(), MLE(), or NPL() run to convergence."
+        )
     choice = _resolve(choice, model, data)
     if isinstance(choice, Sieve):
         if isinstance(choice, Table) and isinstance(model, SeparableModel):

@@ -1,3 +1,6 @@
 """Hidden types."""
 
-__all__: list[str] = []
+from seesjax.models.mixture import kinds  # noqa: F401
+from seesjax.models.mixture.mixture import Mixture
+
+__all__: list[str] = ["Mixture"]

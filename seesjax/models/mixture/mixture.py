@@ -1,0 +1,313 @@
+"""Units of several unseen types, around any model with a likelihood."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from seesjax.core.criteria import UNIT
+from seesjax.core.model import Data, Model, Row
+from seesjax.core.parameters import Parameter, Theta, scalars
+from seesjax.data.checks import require_full_rank
+from seesjax.data.formulas import Formula, covariate_columns
+from seesjax.data.frame import Frame
+from seesjax.data.panels import PERIOD, earliest_rows
+from seesjax.data.sampling import count_rows, first_rows
+from seesjax.errors import ModelError
+from seesjax.models import markov
+from seesjax.models.mixture import search
+from seesjax.models.mixture.layout import Layout
+from seesjax.sieves import PenaltyPoints, Sieve
+from seesjax.status import Status
+from seesjax.support.arguments import require_count
+
+_SHARES, _TYPE = "_shares", "true_type"
+# Of any other method, a mixture has just those that its model has.
+_ITS_OWN = ("score_unit", "start", "canonical", "review", "state")
+
+
+class Mixture(Model):
+    """Each unit is of one unseen type in all its rows, and each type has its own equilibrium.
+
+    The parameters are `type<k>:<name>` for those that vary, then the rest, then `share<k>:<term>`.
+    Types ascend in the first of `varying`. A simulated sample has the column `true_type`.
+
+    Args:
+        model: Any model with a `loglik`.
+        varying: The parameters that differ between types.
+        unit: The column that says whose each row is.
+        types: How many there are.
+        shares: A formula for the log-odds of each type against the first. It is read from the
+            unit's row with the lowest `period`.
+    """
+
+    model: Any
+    varying: tuple[str, ...] = eqx.field(static=True)
+    unit: str = eqx.field(static=True)
+    types: int = eqx.field(static=True)
+    shares: Formula
+
+    def __new__(cls, model: Any = None, *args: Any, **kwargs: Any) -> Any:
+        """A mixture is of the same kind as its model, so that the engine treats the two alike."""
+        if cls is not Mixture:
+            return super().__new__(cls)
+        for kind in cls.__subclasses__():
+            if isinstance(model, kind.__bases__[-1]):
+                return super().__new__(kind)
+        raise TypeError(f"Mixture takes a separable, finite or continuous model, not {model!r}.")
+
+    def __init__(
+        self,
+        model: Model,
+        varying: str | Sequence[str],
+        unit: str,
+        types: int = 2,
+        shares: str | Formula = "1",
+    ) -> None:
+        require_count(types, 1, "types")
+        if not isinstance(unit, str):
+            raise TypeError(f"`unit` must be the name of a column, not {unit!r}.")
+        self.model, self.unit, self.types = model, unit, int(types)
+        self.varying = (varying,) if isinstance(varying, str) else tuple(varying)
+        self.shares = shares if isinstance(shares, Formula) else Formula(shares)
+        name = type(model).__name__
+        if isinstance(model, Mixture):
+            raise ModelError("A mixture of mixtures is one with more types. Raise `types` instead.")
+        if not model.defines("loglik"):
+            raise ModelError(f"A mixture needs a likelihood, and {name} has no `loglik`.")
+        if model.unit_column not in (None, unit):
+            raise ModelError(f"{name} has units in {model.unit_column!r}, so `unit` must be that.")
+        if not self._layout.own.size:
+            raise ModelError(f"`varying` must name at least one of: {', '.join(model.names)}.")
+        if explained := sorted(set(self.shares.columns) & set(model.outcomes)):
+            raise ModelError(f"{explained[0]!r} is an outcome, so `shares` may not use it.")
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return self._layout.parameters
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([*covariate_columns(self.model), *self.shares.columns]))
+
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        return self.model.outcomes
+
+    @property
+    def unit_column(self) -> str:  # type: ignore[override]
+        return self.unit
+
+    def defines(self, method: str) -> bool:
+        return super().defines(method) and (method in _ITS_OWN or self.model.defines(method))
+
+    def posterior(self, result: Any, data: Any = None) -> pd.DataFrame:
+        """The chance of each type, given a unit's rows in the fitted sample or in `data`."""
+        frame = Frame(result.data if data is None else data)
+        heads = np.unique(first_rows(frame, self.unit))
+        chances = result.derive(_posterior, data, args=(heads,))["estimate"]
+        units = pd.Index(np.asarray(frame.categorical(self.unit))[heads], name=self.unit)
+        types = [f"type{k + 1}" for k in range(self.types)]
+        return pd.DataFrame(np.reshape(chances.array, (-1, self.types)), units, types).sort_index()
+
+    # The economics
+
+    def loglik(self, p: Any, theta: Theta, row: Row) -> Array:
+        """One for each type."""
+        return self._each(lambda p, theta: self.model.loglik(p, theta, row), p, theta)
+
+    def score_unit(self, total: Array, theta: Theta, row: Row) -> Array:
+        return jax.nn.logsumexp(self._joint(total, theta, row))
+
+    def calibrate(self, data: Data, weights: Array) -> Self:
+        return self._replace(model=self.model.calibrate(data, weights))
+
+    # Simulation and prediction
+
+    def draw_outcomes(self, key: Array, p: Any, theta: Theta, data: Data) -> Data:
+        type_key, key = jax.random.split(key)
+        types = data[_TYPE] if _TYPE in data else self._draw_types(type_key, theta, data)
+
+        def draw(p: Any, theta: Theta) -> Data:
+            return self.model.draw_outcomes(key, p, theta, data)
+
+        return _pick(self._each(draw, p, theta, rows=True), types) | {_TYPE: types}
+
+    def draw_next(self, key: Array, p: Any, theta: Theta, data: Data) -> Data:
+        def draw(p: Any, theta: Theta) -> Data:
+            return self.model.draw_next(key, p, theta, data)
+
+        return _pick(self._each(draw, p, theta, rows=True), data[_TYPE]) | {_TYPE: data[_TYPE]}
+
+    def draw_first(self, key: Array, n: int, p: Any, theta: Theta) -> Data:
+        return self._draw_pooled(self.model.draw_first, key, n, p, theta)
+
+    def longest_panel(self, first: Data | None) -> int | None:
+        return self.model.longest_panel(first)
+
+    def predict(self, p: Any, theta: Theta, row: Row) -> Row:
+        """The model's predictions, averaged over the types by their shares."""
+        names: list[str] = []
+
+        def predict(p: Any, theta: Theta) -> Array:
+            values = self.model.predict(p, theta, row)
+            names[:] = values
+            return jnp.array(list(values.values()), dtype=float)
+
+        means = jnp.exp(self._log_shares(theta, row)) @ self._each(predict, p, theta)
+        return dict(zip(names, means, strict=True))
+
+    # Judging an estimate
+
+    def canonical(self, theta: Theta) -> Array:
+        by_type, coefficients = self._layout.split(theta.vector)
+        order = jnp.argsort(by_type[:, self._layout.own[0]])
+        return self._layout.join(by_type[order], coefficients[order])
+
+    def review(self, theta: Theta, loglik: Array, data: Data, weights: Array, free: Array) -> Array:
+        """There are too many types if one fewer does as well by Akaike's criterion."""
+        if self.types == 1:
+            return jnp.asarray(Status.CONVERGED)
+        layout = self._layout
+        gain = loglik - search.best_with_one_fewer(self, theta.vector, data, weights, free)
+        # Merging two types would undo what the user has fixed of them.
+        mergeable = free.at[layout.positions[0, layout.common]].set(True).all()
+        needless = mergeable & (gain < len(layout.own) + len(layout.terms))
+        return jnp.where(needless, Status.TOO_MANY_TYPES, Status.CONVERGED)
+
+    # Hints to the solver
+
+    def start(self, data: Data, weights: Array) -> Array:
+        return search.spread_types(self, data, weights)
+
+    def policy_form(self) -> Model:
+        return self._replace(model=self.model.policy_form())
+
+    def sieve_form(self) -> Model:
+        return self._replace(model=self.model.sieve_form())
+
+    def sieve(self) -> Sieve:
+        return self.model.sieve()
+
+    def domain(self) -> Any:
+        return self.model.domain()
+
+    def penalty_points(self) -> PenaltyPoints:
+        return self.model.penalty_points()
+
+    # Reading data
+
+    def bind(self, frame: Frame) -> Self:
+        shares = self.shares.bind(frame.take(np.unique(earliest_rows(frame, self.unit))))
+        return self._replace(model=self.model.bind(frame), shares=shares)
+
+    def encode_covariates(self, frame: Frame) -> Data:
+        data = self.model.encode_covariates(frame)
+        if not self.shares.columns:
+            return data
+        earliest, unit = np.unique(earliest_rows(frame, self.unit), return_inverse=True)
+        self._warn_if_unordered(frame, earliest[unit])
+        matrix = self.shares.matrix(frame.take(earliest))[unit]
+        # A model may pack each unit into one row.
+        packed = count_rows(data, frame.n_rows) != frame.n_rows
+        return data | {
+            _SHARES: matrix[np.unique(first_rows(frame, self.unit))] if packed else matrix
+        }
+
+    def encode_outcomes(self, frame: Frame) -> Data:
+        return self.model.encode_outcomes(frame)
+
+    def decode(self, data: Data) -> dict[str, np.ndarray]:
+        inner = {name: column for name, column in data.items() if name not in (_SHARES, _TYPE)}
+        return self.model.decode(inner) | ({_TYPE: data[_TYPE] + 1} if _TYPE in data else {})
+
+    def check(self, data: Data, free: np.ndarray) -> None:
+        positions = self._layout.positions
+        self.model.check(data, free[positions].any(axis=0))
+        if _SHARES in data and free[positions.max() + 1 :].all():
+            require_full_rank(data[_SHARES], self.shares.names)
+
+    @property
+    def _layout(self) -> Layout:
+        return Layout(scalars(self.model), self.varying, self.types, self.shares.names)
+
+    def _replace(self, **changes: Any) -> Any:
+        names = "model", "varying", "unit", "types", "shares"
+        return Mixture(**{name: getattr(self, name) for name in names} | changes)
+
+    def _each(self, function: Callable[..., Any], p: Any, theta: Theta, rows: bool = False) -> Any:
+        """`function(p, theta)` for each type, on a new first axis.
+
+        `rows` says that `p` serves a whole sample, and not just one row.
+        """
+
+        def one(number: Array, vector: Array) -> Any:
+            own = None if p is None else self._of_type(p, number, rows)
+            return function(own, Theta(vector, self.model.names))
+
+        return jax.vmap(one)(jnp.arange(self.types), self._layout.split(theta.vector)[0])
+
+    def _of_type(self, p: Any, number: Array, rows: bool) -> Any:
+        """One type's part of p. Each kind stacks the types in its own way."""
+        raise NotImplementedError
+
+    def _log_shares(self, theta: Theta, row: Row) -> Array:
+        if self.shares.columns and _SHARES not in row:
+            raise ModelError(
+                f"The shares depend on {', '.join(self.shares.columns)}, so a simulation needs "
+                "`covariates=`: a frame with each unit's first period."
+            )
+        terms = row.get(_SHARES, jnp.ones(len(self.shares.names)))
+        return jax.nn.log_softmax(self._layout.split(theta.vector)[1] @ terms)
+
+    def _joint(self, total: Array, theta: Theta, row: Row) -> Array:
+        """The log-probability of each type together with a unit's outcomes."""
+        if self.model.defines("score_unit"):
+            by_type = self._layout.split(theta.vector)[0]
+            total = jax.vmap(
+                lambda own, vector: self.model.score_unit(own, Theta(vector, self.model.names), row)
+            )(total, by_type)
+        return total + self._log_shares(theta, row)
+
+    def _draw_types(self, key: Array, theta: Theta, data: Data) -> Array:
+        n = len(jax.tree.leaves(data)[0])
+        shares = jnp.exp(jax.vmap(lambda row: self._log_shares(theta, row))(data))
+        return markov.draw_rows(key, shares)[data.get(UNIT, jnp.arange(n))]
+
+    def _draw_pooled(self, draw: Any, key: Array, n: int, p: Any, theta: Theta) -> Data:
+        """States from the whole population.
+
+        They say nothing of the type drawn later, as the likelihood supposes of a first period.
+        """
+        type_key, key = jax.random.split(key)
+        types = jax.random.categorical(type_key, self._log_shares(theta, {}), shape=(n,))
+        return _pick(self._each(lambda p, theta: draw(key, n, p, theta), p, theta), types)
+
+    def _warn_if_unordered(self, frame: Frame, earliest: np.ndarray) -> None:
+        for name in () if PERIOD in frame else self.shares.columns:
+            values = frame.labels(name)
+            if np.any(values != values[earliest]):
+                warnings.warn(
+                    f"Column {name!r} in `shares` varies within a unit, and the data have no "
+                    f"column {PERIOD!r}. Each unit's first row is taken to be its first period.",
+                    stacklevel=2,
+                )
+
+
+def _pick(by_type: Data, types: Array) -> Data:
+    """From columns drawn for every type, each row's own."""
+    return jax.tree.map(lambda column: column[types, jnp.arange(len(types))], by_type)
+
+
+def _posterior(model: Mixture, theta: Theta, p: Any, data: Data, heads: Array) -> Array:
+    totals = search.by_row(model, theta, p, data)
+    if UNIT in data:
+        totals = jax.ops.segment_sum(totals, data[UNIT], len(totals))
+    joint = jax.vmap(lambda total, row: model._joint(total, theta, row))(totals, data)
+    return jax.nn.softmax(joint[heads] if UNIT in data else joint)

@@ -1,0 +1,129 @@
+"""Fits with fewer types: one says where a mixture should start, another whether it was needed."""
+
+import itertools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from seesjax.core.criteria import UNIT, Likelihood
+from seesjax.core.model import Data
+from seesjax.core.parameters import Theta, scalars
+from seesjax.core.separable import SeparableModel
+from seesjax.problems.kinds import equilibrium
+from seesjax.solvers import linalg
+from seesjax.solvers.box import Box
+from seesjax.solvers.newton import Outcome, Probe, newton
+
+if TYPE_CHECKING:
+    from seesjax.models.mixture.mixture import Mixture
+
+# Squared distances, in standard errors.
+_ROUGHLY, _CLOSELY = 1.0, 0.02
+_STEPS = 30
+# Types that coincide are a stationary point. This is in units of one unit's sampling variance.
+_LEAST_VARIANCE = 0.25
+_NEAREST_BOUND = 0.9
+
+
+def spread_types(mixture: "Mixture", data: Data, weights: Array) -> Array:
+    """Start values: equal shares, and types set around the estimate with one type.
+
+    Hidden types make a unit's score vary more than its rows' scores account for. The excess
+    estimates how far apart they lie, and in which direction.
+    """
+    model, layout = mixture.model, mixture._layout
+    rows = data if model.unit_column else {name: data[name] for name in data if name != UNIT}
+    box = _box(model, np.ones(len(layout.inner), dtype=bool))
+    first = box.clip(jnp.asarray(model.start(rows, weights), dtype=float))
+    pooled = _climb(_terms(model, rows, weights), weights, first, box, _ROUGHLY).probe
+
+    scores, unit = pooled.details[:, layout.own], data.get(UNIT, jnp.arange(len(weights)))
+    by_unit = jax.ops.segment_sum(scores, unit, len(weights))
+    root, _ = linalg.inverse_root(_outer(scores, weights), jnp.ones(scores.shape[1], dtype=bool))
+    ratios, directions = linalg.eigh(_outer(by_unit @ root, weights))
+    n_units = weights @ (unit == jnp.arange(len(weights)))
+    step = (
+        root @ directions[:, -1] * jnp.sqrt(n_units * jnp.maximum(ratios[-1] - 1, _LEAST_VARIANCE))
+    )
+    # The model's own start may be unusable, and the user's may then replace the common values.
+    step = jnp.where(jnp.isfinite(step).all(), step, (1 + jnp.abs(first[layout.own])) / 4)
+    step = jnp.zeros_like(first).at[layout.own].set(jnp.where(step[0] < 0, -step, step))
+
+    places = np.arange(layout.types) - (layout.types - 1) / 2
+    moves = places[:, None] / (places.std() or 1.0) * step
+    room = (_NEAREST_BOUND * (limit - pooled.point) for limit in (box.lower, box.upper))
+    return layout.join(
+        pooled.point + jnp.clip(moves, *room), np.zeros((layout.types, len(layout.terms)))
+    )
+
+
+def best_with_one_fewer(
+    mixture: "Mixture", theta: Array, data: Data, weights: Array, free: Array
+) -> Array:
+    """The highest log-likelihood found by merging two of the types at θ, and fitting again."""
+    fewer = mixture._replace(types=mixture.types - 1)
+    layout, named = fewer._layout, Theta(theta, mixture.names)
+    by_type, coefficients = mixture._layout.split(theta)
+    shares = weights @ jnp.exp(jax.vmap(lambda row: mixture._log_shares(named, row))(data))
+
+    def merged(pair: tuple[int, int]) -> Array:
+        mass = shares[np.array(pair)] + np.finfo(float).tiny
+        others = np.delete(np.arange(mixture.types), pair)
+        tables = [
+            (mass / mass.sum() @ x[np.array(pair)], x[others]) for x in (by_type, coefficients)
+        ]
+        return layout.join(*map(jnp.vstack, tables))
+
+    movable = jnp.ones(len(fewer.names), dtype=bool)
+    box = _box(fewer, movable.at[layout.positions].set(free[mixture._layout.positions[:1]]))
+    terms = _terms(fewer, data, weights)
+    starts = jnp.stack([merged(pair) for pair in itertools.combinations(range(mixture.types), 2)])
+    found = lax.map(lambda start: -_climb(terms, weights, start, box, _CLOSELY).probe.merit, starts)
+    return jnp.nanmax(found)
+
+
+def by_row(model: Any, theta: Theta, p: Any, data: Data) -> Array:
+    """`loglik` in every row, at the equilibrium `p`."""
+    if isinstance(model, SeparableModel):
+        return jax.vmap(lambda own, row: model.loglik(own, theta, row))(p, data)
+    return jax.vmap(lambda row: model.loglik(p, theta, row))(data)
+
+
+def _terms(model: Any, data: Data, weights: Array) -> Callable[[Array], Array]:
+    """The units' exact log-likelihoods, as a function of θ."""
+    # With several equilibria, the data choose the branch.
+    guess = model.frequencies(data, weights) if model.defines("frequencies") else None
+
+    def terms(theta: Array) -> Array:
+        p, _ = equilibrium(model, theta, data, guess)
+        rows = by_row(model, Theta(theta, model.names), p, data)
+        return Likelihood(weights).terms(model, data, theta, rows)
+
+    return terms
+
+
+def _climb(
+    terms: Callable[[Array], Array], weights: Array, start: Array, box: Box, tolerance: float
+) -> Outcome:
+    """Maximise by the outer product of the scores, which compiles to little. They are `details`."""
+
+    def probe(theta: Array) -> Probe:
+        theta = box.clip(theta)
+        scores, values = jax.jacfwd(lambda theta: (terms(theta),) * 2, has_aux=True)(theta)
+        step = box.ascent(theta, weights @ scores, _outer(scores, weights))
+        return Probe(theta, step.theta, -weights @ values, step.gain, step.distance, scores)
+
+    return newton(probe, start, tolerance, _STEPS)
+
+
+def _outer(scores: Array, weights: Array) -> Array:
+    return (weights[:, None] * scores).T @ scores
+
+
+def _box(model: Any, free: Any) -> Box:
+    lower, upper = np.array([(each.lower, each.upper) for each in scalars(model)], dtype=float).T
+    return Box(jnp.asarray(lower), jnp.asarray(upper), jnp.asarray(free))
