@@ -12,8 +12,8 @@ from jax import Array
 
 from seesjax.core.criteria import UNIT
 from seesjax.core.model import Data, Model
+from seesjax.core.panels import PERIOD, earliest_rows
 from seesjax.data.frame import Frame
-from seesjax.data.panels import PERIOD, earliest_rows
 from seesjax.data.sampling import count_rows
 from seesjax.errors import ModelError
 from seesjax.montecarlo.designs import hashed_stream, replication_key, true_values

@@ -12,10 +12,10 @@ from jax import Array
 
 from seesjax.core.finite import FiniteModel
 from seesjax.core.model import Data, Row, default
+from seesjax.core.panels import PERIOD
 from seesjax.core.parameters import Theta
 from seesjax.data.checks import require_variation
 from seesjax.data.frame import Frame
-from seesjax.data.panels import PERIOD
 from seesjax.errors import ModelError
 from seesjax.models import markov
 from seesjax.models.choice import actions, bellman

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from seesjax.core.panels import PERIOD
 from seesjax.data.frame import Frame
-from seesjax.data.panels import PERIOD
 from seesjax.models.choice.grids import Grid, as_grid, is_text, locate
 from seesjax.models.choice.transitions import Motion
 from seesjax.models.markov import as_distributions, as_numbers, draw_rows

@@ -13,11 +13,11 @@ from jax import Array
 
 from seesjax.core.criteria import UNIT
 from seesjax.core.model import Data, Model, Row
+from seesjax.core.panels import PERIOD, earliest_rows
 from seesjax.core.parameters import Parameter, Theta, scalars
 from seesjax.data.checks import require_full_rank
 from seesjax.data.formulas import Formula, covariate_columns
 from seesjax.data.frame import Frame
-from seesjax.data.panels import PERIOD, earliest_rows
 from seesjax.data.sampling import count_rows, first_rows
 from seesjax.errors import ModelError
 from seesjax.models import markov
