@@ -83,12 +83,18 @@ class Kind(abc.ABC):
         self, data: Data, criterion: Criterion, sieve: Sieve | None, fitted: Fitted, theta: Array
     ) -> Reference:
         """What a fit on `sieve` is checked against. It stays on the branch of the fitted p."""
+        return reference_of(*self.equations(data, criterion, sieve, fitted, theta), theta)[0]
+
+    def equations(
+        self, data: Data, criterion: Criterion, sieve: Sieve | None, fitted: Fitted, theta: Array
+    ) -> tuple[Equations, Array]:
+        """The exact equations, or what stands in for them, and a start near the fitted p."""
         system = self.system(data, criterion)
         start = system.guess(theta)
         # A pseudo-likelihood may have fitted the model's policy form, whose p is another object.
         if fitted.p.shape == system.unstack(start).shape:
             start = fitted.p.reshape(start.shape)
-        return reference_of(system, start, theta)[0]
+        return system, start
 
     def require_room(
         self, data: Data, sieve: Basis, points: PenaltyPoints, other: str, width: int | None = None
