@@ -1,7 +1,10 @@
 """Run the Python blocks of each page in order. A block fenced `python no-run` is only parsed."""
 
 import ast
+import inspect
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import matplotlib
@@ -10,7 +13,7 @@ import pytest
 import seesjax as sj
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 by_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -40,9 +43,19 @@ def test_links_lead_somewhere(page):
             assert anchor in slugs, f"{target}#{anchor}"
 
 
-def test_the_reference_lists_every_public_name_and_status():
-    reference = (ROOT / "docs" / "api.md").read_text("utf-8")
-    public = [name for each in (sj, sj.models, sj.sieves, sj.datasets) for name in each.__all__]
-    assert not [name for name in public if not re.search(rf"[`.]{name}\b", reference)]
+def test_the_site_builds_and_its_reference_explains_every_public_name(tmp_path):
+    command = [sys.executable, "-m", "mkdocs", "build", "--site-dir", tmp_path]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    reference = "".join(page.read_text("utf-8") for page in tmp_path.glob("reference/*.html"))
+    for module in sj, sj.models, sj.sieves, sj.datasets:
+        prefix = module.__name__.replace("seesjax", "sj")
+        for name, value in ((name, getattr(module, name)) for name in module.__all__):
+            assert inspect.ismodule(value) or f">{prefix}.{name}<" in reference, name
+            assert value.__doc__, name
+    assert "<math" in (tmp_path / "static-models.html").read_text("utf-8")
+
+
+def test_every_status_is_explained():
     statuses = (ROOT / "docs" / "statuses.md").read_text("utf-8")
     assert not [status for status in sj.Status if f"`{status.name}`" not in statuses]
