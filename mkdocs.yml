@@ -11,11 +11,12 @@ extra_css: [site/style.css]
 
 nav:
   - Start:
-      - index.md
+      - Overview: index.md
       - data.md
       - estimators.md
       - method.md
-  - writing-a-model.md
+  - Write a model:
+      - writing-a-model.md
   - Model families:
       - static-models.md
       - dynamic-models.md

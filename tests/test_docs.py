@@ -47,11 +47,12 @@ def test_the_site_builds_and_its_reference_explains_every_public_name(tmp_path):
     command = [sys.executable, "-m", "mkdocs", "build", "--site-dir", tmp_path]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    reference = "".join(page.read_text("utf-8") for page in tmp_path.glob("reference/*.html"))
+    pages = "".join(page.read_text("utf-8") for page in tmp_path.glob("reference/*.html"))
+    reference = re.findall(r"<h2 [^>]*>\s*(?:<[^>]*>)*([\w.]+)", pages)
     for module in sj, sj.models, sj.sieves, sj.datasets:
         prefix = module.__name__.replace("seesjax", "sj")
         for name, value in ((name, getattr(module, name)) for name in module.__all__):
-            assert inspect.ismodule(value) or f">{prefix}.{name}<" in reference, name
+            assert inspect.ismodule(value) or f"{prefix}.{name}" in reference, name
             assert value.__doc__, name
     assert "<math" in (tmp_path / "static-models.html").read_text("utf-8")
 

@@ -25,7 +25,7 @@ PAGES = {
 
 
 def public_names():
-    """For each page of the reference, the public names on it and where each is defined."""
+    """For each page of the reference, the public names on it and their values."""
     pages = {}
     for module in "seesjax", "seesjax.models", "seesjax.sieves", "seesjax.datasets":
         imported = importlib.import_module(module)
@@ -35,7 +35,7 @@ def public_names():
                 other = "results" if inspect.isclass(value) else "functions"
                 page = PAGES.get(value.__module__.split(".")[1], other)
                 public = f"{module.replace('seesjax', 'sj')}.{name}"
-                pages.setdefault(page, {})[public] = f"{value.__module__}.{value.__qualname__}"
+                pages.setdefault(page, {})[public] = value
     return pages
 
 
@@ -87,13 +87,16 @@ def on_page_content(content, **_):
 
 
 def _reference(page):
-    # A built-in model's hooks are explained once, with the interface.
-    inherited = page in ("interface", "results")
-    return "".join(
-        f"\n::: {path}\n    options: "
-        f"{json.dumps({'heading': public, 'toc_label': public, 'inherited_members': inherited})}\n"
-        for public, path in public_names().get(page, {}).items()
-    )
+    entries = []
+    for public, value in public_names().get(page, {}).items():
+        options = {"heading": public, "toc_label": public, "inherited_members": page == "results"}
+        if inspect.isclass(value) and page in ("models", "estimators", "sieves"):
+            # What a class overrides is explained once, with its base.
+            options["filters"] = ["!^_", *(f"!^{name}$" for name in dir(value.__mro__[1]))]
+        entries.append(
+            f"::: {value.__module__}.{value.__name__}\n    options: {json.dumps(options)}"
+        )
+    return "\n\n".join(["", *entries])
 
 
 def _notebook(path):
