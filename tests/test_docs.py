@@ -1,7 +1,12 @@
-"""Run the Python blocks of each page in order. A block fenced `python no-run` is only parsed."""
+"""Run the Python blocks of each page in order, and build the site.
+
+A block fenced `python real-data` runs when the real data sets are at hand, and finds each of their
+files and folders by its bare name. One fenced `python no-run` needs a cluster, and is only parsed.
+"""
 
 import ast
 import inspect
+import os
 import re
 import subprocess
 import sys
@@ -18,17 +23,22 @@ by_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
 def blocks(page):
-    return re.findall(r"^```py(?:thon)?( no-run)?\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+    return re.findall(r"^```py(?:thon)? ?([^\n]*)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_the_code_runs(page, tmp_path, monkeypatch):
     matplotlib.use("Agg")
+    if data := os.environ.get("SEESJAX_DATA"):
+        paths = [*Path(data).resolve().glob("*/*"), *Path(data).resolve().glob("*")]
+        for name, path in {path.name: path for path in paths}.items():
+            (tmp_path / name).symlink_to(path)
+    runs = {"": True, "real-data": bool(data), "no-run": False}
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
-    for skipped, code in blocks(page):
+    for marker, code in blocks(page):
         tree = ast.parse(code, page.name)
-        if not skipped:
+        if runs[marker]:
             exec(compile(tree, page.name, "exec"), namespace)
 
 

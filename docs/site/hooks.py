@@ -72,7 +72,7 @@ def on_page_markdown(markdown, page, config, files):
 
     if folder == "reference":
         markdown += _reference(Path(name).stem)
-    parts = re.split(r"(?ms)^(```.*?^```)", markdown.replace("```python no-run", "```python"))
+    parts = re.split(r"(?ms)^(```.*?^```)", re.sub(r"(?m)^```python .*", "```python", markdown))
     parts[::2] = [re.sub(r"(\[[^][]*\])\(([\w./-]+)(#[^)]*|)\)", link, x) for x in parts[::2]]
     return "".join(parts)
 
