@@ -1,3 +1,5 @@
-"""Demand for differentiated products."""
+"""Demand for differentiated products, from market shares."""
 
-__all__: list[str] = []
+from seesjax.models.demand.logit import LogitDemand
+
+__all__ = ["LogitDemand"]

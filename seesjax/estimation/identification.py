@@ -1,0 +1,88 @@
+"""Refuse moments that cannot identify θ, on the host and before anything compiles."""
+
+from collections.abc import Mapping, Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from seesjax.core.instruments import CONSTANT, instrument_blocks, require_independent
+from seesjax.core.markets import MEMBERS
+from seesjax.core.model import Data, Model
+from seesjax.core.moments import Moments
+from seesjax.core.options import Options
+from seesjax.core.sampling import Sampling
+from seesjax.data.formulas import formula_named
+from seesjax.data.terms import INTERCEPT
+from seesjax.errors import DataError, ModelError
+from seesjax.estimation.weighting import guessed_terms
+from seesjax.estimators.base import Estimator
+from seesjax.estimators.exact import MLE
+from seesjax.estimators.gmm import GMM
+
+
+def check_moments(
+    model: Model,
+    data: Data,
+    estimator: Estimator,
+    options: Options,
+    sampling: Sampling | None = None,
+) -> None:
+    """Check the estimator and count the moments. With `sampling`, also read the instruments."""
+    name = type(model).__name__
+    if options.weighting is None:
+        if isinstance(estimator, GMM):
+            raise ModelError(f"GMM needs `moments`, and {name} writes `loglik`. Use MLE().")
+        return
+    if isinstance(estimator, MLE) or not estimator.efficient:
+        raise ModelError(
+            f"{estimator.label} needs a likelihood, and {name} writes `moments` and no `loglik`. "
+            "Use SEES(), GMM() or MPEC()."
+        )
+    moments, free = _count(model, data), int(options.free.sum())
+    if moments < free:
+        raise ModelError(
+            f"{name} has too few moments: {moments}, for {free} free parameters. "
+            "Add moments or instruments, or hold some parameters `fixed`."
+        )
+    if sampling is None:
+        return
+    groups = min(sampling.cluster_counts, default=np.inf)
+    if options.weighting.two_step and groups <= moments:
+        raise DataError(
+            f"Two-step weighting needs more clusters than moments, but there are {groups} clusters "
+            f'and {moments} moments. Use weighting="one-step", or finer clusters.'
+        )
+    if blocks := instrument_blocks(model, data):
+        used = np.asarray(sampling.weights) > 0
+        names = [
+            label
+            for column, block in zip(model.instrument_columns, blocks, strict=True)
+            for label in _labels(model, column, block.shape[1])
+        ]
+        require_independent(model, data, np.hstack(blocks), names, "instruments", used)
+
+
+def _labels(model: Model, name: str, width: int) -> Sequence[str]:
+    if isinstance(model.instrument_columns, Mapping):
+        return model.instrument_columns[name]
+    if (formula := formula_named(model, name)) is not None:
+        return formula.names
+    if width == 1:
+        return [INTERCEPT if name == CONSTANT else name]
+    return [f"{name}[{j}]" for j in range(width)]
+
+
+def _count(model: Model, data: Data) -> int:
+    """The number of moments, from the shape of one row's."""
+    instruments = sum(block.shape[1] for block in instrument_blocks(model, data))
+    slots = data[MEMBERS].shape[1] if MEMBERS in data else 1
+    return max(instruments, 1) * eqx.filter_eval_shape(_terms, model, data).size // slots
+
+
+def _terms(model: Model, data: Data) -> jax.Array:
+    rows = len(jax.tree.leaves(data)[0])
+    weights = jnp.ones(data[MEMBERS].size if MEMBERS in data else rows)
+    model, theta = model.calibrate(data, weights), jnp.zeros(len(model.names))
+    return guessed_terms(model, data, Moments.of(model, data, weights), theta).reshape(rows, -1)[0]

@@ -1,0 +1,22 @@
+"""The exact estimator of a model that is scored by moments."""
+
+from jax import Array
+
+from seesjax.core.criteria import Criterion
+from seesjax.core.model import Data, Model
+from seesjax.estimators.base import Optimum
+from seesjax.estimators.exact import MLE, _Exact
+from seesjax.solvers.box import Box
+
+
+class GMM(_Exact):
+    """Minimise g'Wg, solving the model at every θ. `fit`'s `weighting` chooses W.
+
+    Args:
+        max_steps: The most Newton steps in one search.
+    """
+
+    def optimise(
+        self, model: Model, data: Data, criterion: Criterion, start: Array, box: Box
+    ) -> Optimum:
+        return MLE.optimise(self, model, data, criterion, start, box)

@@ -1,0 +1,81 @@
+"""What a result says about its moments: the objective, Hansen's test, and how to resample."""
+
+import dataclasses
+
+import numpy as np
+
+from seesjax.core.moments import MomentFit, Weighting
+from seesjax.core.options import Options
+from seesjax.errors import ModelError
+from seesjax.results.functions import ChiSquaredTest
+from seesjax.results.record import Record
+
+_SINGULAR = 1e-12
+
+
+def objective(record: Record) -> float | None:
+    """N · g'Wg, or None for a likelihood."""
+    fit = record.solution.moments
+    return None if fit is None else float(fit.objective)
+
+
+def j_test(record: Record) -> ChiSquaredTest:
+    """Hansen's test that the moments beyond those that identify θ hold too."""
+    fit = record.solution.moments
+    if fit is None:
+        raise ModelError(f"The J test needs `moments`, and {record.model} writes `loglik`.")
+    record.require_converged("The J test")
+    if (reason := _no_test(record, fit)) is not None:
+        raise ValueError(f"There is no J test: {reason}")
+    moving = _moving(record)
+    statistic = fit.objective
+    if not fit.two_step:
+        # The efficient objective, minimised over the linearised moments, needs no second search.
+        root = np.linalg.cholesky(fit.spread)
+        mean, slopes = np.linalg.solve(root, fit.mean), np.linalg.solve(root, fit.slopes[:, moving])
+        basis, _ = np.linalg.qr(slopes)
+        statistic = fit.count * np.sum((mean - basis @ (basis.T @ mean)) ** 2)
+    notes = [f"{name} is on a bound, and counts as fixed." for name in record.on_bound]
+    if fit.calibrated:
+        notes.append("WARNING: the test takes what the model calibrates as known.")
+    df = len(fit.mean) - len(moving)
+    return ChiSquaredTest("Hansen's J test", float(statistic), df, tuple(notes))
+
+
+def facts(record: Record) -> list[str]:
+    """A summary's lines in place of the log-likelihood; none for a likelihood."""
+    fit = record.solution.moments
+    if fit is None:
+        return []
+    steps = "two-step" if fit.two_step else "one-step"
+    lines = [f"GMM objective: {float(fit.objective):.6g} ({len(fit.mean)} moments, {steps})"]
+    if record.converged and _no_test(record, fit) is None:
+        lines += repr(j_test(record)).splitlines()
+    return lines
+
+
+def recentred(record: Record, options: Options) -> Options:
+    """A bootstrap's options, under which the moments hold in the sample at the estimate.
+
+    The recentring is Hall and Horowitz's (1996). A two-step fit's last weights are held, as their
+    noise is of a lower order than the estimate's.
+    """
+    fit = record.solution.moments
+    if fit is None or options.weighting is None:
+        return options
+    matrix = fit.root.T @ fit.root if fit.two_step else options.weighting.matrix
+    return dataclasses.replace(options, weighting=Weighting(np.asarray(False), matrix, fit.mean))
+
+
+def _moving(record: Record) -> list[int]:
+    held = {*record.fixed, *record.on_bound}
+    return [j for j, name in enumerate(record.names) if name not in held]
+
+
+def _no_test(record: Record, fit: MomentFit) -> str | None:
+    if len(fit.mean) <= len(_moving(record)):
+        return "the model is just identified, with as many moments as free parameters."
+    sizes = np.sqrt(np.diagonal(fit.spread))
+    if not sizes.all() or np.linalg.eigvalsh(fit.spread / np.outer(sizes, sizes))[0] < _SINGULAR:
+        return "the moments' variance is singular, as with fewer clusters than moments."
+    return None
