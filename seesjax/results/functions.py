@@ -17,6 +17,7 @@ from seesjax.core.parameters import Theta, require_known
 from seesjax.report.table import Table
 from seesjax.results.intervals import delta_cov, delta_notes, delta_std_errors, interval_table
 from seesjax.results.record import Record
+from seesjax.support.console import printable
 
 Function = Callable[[Theta], Any]
 
@@ -38,7 +39,7 @@ class ChiSquaredTest:
 
     def __repr__(self) -> str:
         figures = f"chi2({self.df}) = {self.statistic:.4f}, p-value = {self.p_value:.4g}"
-        return "\n".join([f"{self.name}: {figures}", *self.notes])
+        return printable("\n".join([f"{self.name}: {figures}", *self.notes]))
 
 
 def delta_method(record: Record, function: Function, level: float) -> Table:

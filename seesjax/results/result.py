@@ -12,7 +12,16 @@ from seesjax.core.model import Model
 from seesjax.core.solution import Solution
 from seesjax.errors import ModelError
 from seesjax.report.table import Table
-from seesjax.results import counterfactual, derived, figures, functions, nesting, resampling
+from seesjax.results import (
+    counterfactual,
+    derived,
+    enumeration,
+    figures,
+    functions,
+    nesting,
+    resampling,
+    simulating,
+)
 from seesjax.results.context import FitContext
 from seesjax.results.distance import Distance, measure, too_costly
 from seesjax.results.history import optima_table, path_frame
@@ -21,6 +30,7 @@ from seesjax.results.record import Record
 from seesjax.results.summary import summarise
 from seesjax.status import Status
 from seesjax.storage.archive import CorruptFile, FilePath, write_archive
+from seesjax.support.console import printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -63,7 +73,7 @@ class Result:
         write_archive(path, "result", meta, arrays)
 
     def __repr__(self) -> str:
-        return f"<Result of {self._record.title}>"
+        return printable(f"<Result of {self._record.title}>")
 
     @functools.cached_property
     def model(self) -> Model:
@@ -244,6 +254,40 @@ class Result:
         fit = self._live("A prediction")
         return counterfactual.predict(self._record, fit, data, params, baseline, level)
 
+    def simulate(
+        self,
+        n: int | None = None,
+        *,
+        params: Mapping[str, float] | None = None,
+        seed: int = 0,
+        covariates: Any = None,
+        periods: int | None = None,
+    ) -> pd.DataFrame:
+        """Draw a sample at the estimates, in the equilibrium that the data chose.
+
+        The arguments are those of `sj.simulate`. By default `covariates` is the estimation data,
+        and `n` is its number of units. `params` replaces some of the estimates.
+        """
+        values, fit = self._estimates(params, "A simulation"), self._live("A simulation")
+        return simulating.simulate(
+            self._record, fit, self.model, values, n, seed, covariates, periods
+        )
+
+    def equilibria(
+        self, data: Any = None, params: Mapping[str, float] | None = None, *, grid: int = 2000
+    ) -> pd.DataFrame:
+        """`sj.equilibria` at the estimates, by default for the estimation data."""
+        values = self._estimates(params, "A list of equilibria")
+        rows = self.data if data is None else data
+        return enumeration.equilibria(self.model, values, rows, grid=grid)
+
+    def posterior(self, data: Any = None) -> pd.DataFrame:
+        """Each unit's chance of being of each hidden type, given its rows here or in `data`."""
+        model: Any = self.model
+        if not model.defines("posterior"):
+            raise ModelError(f"{type(model).__name__} has no hidden types. Wrap it in a Mixture.")
+        return model.posterior(self, data)
+
     def plot_path(self, level: float = 0.95) -> "Figure":
         """Estimates and intervals against log ω, or for NPL estimates against the iteration."""
         return figures.path(self._record, level)
@@ -256,6 +300,11 @@ class Result:
         if self._digests is None:
             self._digests = nesting.digests(self._live("A likelihood-ratio test"))
         return nesting.Candidate(self._record, self._fit, self._digests)
+
+    def _estimates(self, params: Mapping[str, float] | None, purpose: str) -> dict[str, float]:
+        self._record.require_converged(purpose)
+        theta, _ = derived.replaced(self._record, self._live(purpose).model, params)
+        return dict(zip(self._record.names, theta.tolist(), strict=True))
 
     def _index(self) -> pd.Index:
         return pd.Index(self._record.names, name="parameter")

@@ -11,6 +11,7 @@ import pandas as pd
 from jax import Array
 
 from seesjax.core.continuous import ContinuousModel
+from seesjax.core.criteria import unweighted
 from seesjax.core.model import Data, Model, Row
 from seesjax.core.parameters import Theta
 from seesjax.core.separable import SeparableModel
@@ -77,7 +78,10 @@ def linearise(
 def evaluate(
     fit: FitContext, method: str, theta: np.ndarray, data: Data, n: int, guess: np.ndarray | None
 ) -> Rows:
-    """The model's `method`, "predict" or "loglik", in each of the `n` rows of `data`."""
+    """The model's `method`, "predict" or "loglik", in each of the `n` rows of `data`.
+
+    A unit's log-likelihood stands in its first row.
+    """
     (named, covered), (slopes, _), found = linearise(fit, _by_row, theta, data, guess, method, n)
     values, jacobian = (np.stack(list(part.values()), axis=1) for part in (named, slopes))
     found = found & (covered > 0)
@@ -140,9 +144,11 @@ def _by_row(model: Model, theta: Theta, p: Any, data: Data, method: str, n: int)
 
     def one(own: Any, row: Row) -> Any:
         values = getattr(model, method)(own if separable else p, theta, row)
-        return _scalars(model, values) if method == "predict" else _elements(values)
+        return _scalars(model, values) if method == "predict" else values
 
     values = jax.vmap(one, axis_size=n)(p if separable else None, data)
+    if method == "loglik":
+        values = {method: unweighted(data).terms(model, data, theta.vector, values)}
     return values, _covered(model, data, n).astype(float)
 
 
@@ -163,7 +169,3 @@ def _scalars(model: Model, values: Any) -> "OrderedDict[str, Array]":
         )
     # JAX would sort the keys of a plain dict.
     return OrderedDict((name, jnp.asarray(value, dtype=float)) for name, value in values.items())
-
-
-def _elements(values: Array) -> "OrderedDict[str, Array]":
-    return OrderedDict((str(j), value) for j, value in enumerate(jnp.ravel(values)))

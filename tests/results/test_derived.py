@@ -64,3 +64,22 @@ def test_faults_are_named(roots, failed, tmp_path):
     roots.save(tmp_path / "roots.sees")
     with pytest.raises(sj.ModelError, match="loaded result"):
         _ = sj.load(tmp_path / "roots.sees").model
+
+
+def test_a_simulation_is_calibrated_and_on_the_fitted_branch(roots, states):
+    assert len(roots.simulate()) == 80
+    drawn = roots.simulate(80, params={"theta": 1e8}, covariates=states.assign(state=2))
+    np.testing.assert_allclose(drawn["y"], -1e4 * np.sqrt(3 * states["state"].mean()), atol=5)
+
+
+def test_new_rows_keep_the_scale_of_the_estimation_sample():
+    counties = sj.datasets.simulated_counties(300)
+    game = sj.models.EntryGame(players={"walmart": "southern", "kmart": "1"}, market="scale(pop)")
+    result, large = sj.fit(game, counties, sj.MLE()), counties.nlargest(20, "pop")
+    expected = result.predict().rows.loc[large.index].xs("estimate", axis=1, level=1)
+    listed = result.equilibria(large)
+    np.testing.assert_allclose(listed[expected.columns], expected, atol=1e-8)
+    drawn = result.simulate(4000, covariates=large)[["walmart", "kmart"]]
+    np.testing.assert_allclose(drawn.mean(), expected.mean(), atol=0.03)
+    with pytest.raises(sj.ModelError, match="no hidden types"):
+        result.posterior()

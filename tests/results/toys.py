@@ -4,6 +4,7 @@ import math
 from typing import ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 
 import seesjax as sj
@@ -78,6 +79,9 @@ class Roots(sj.FiniteModel):
 
     def predict(self, p, theta, row):
         return {"y": p[row["state"]]}
+
+    def draw_outcomes(self, key, p, theta, data):
+        return {"y": p[data["state"]] + jax.random.normal(key, data["state"].shape)}
 
 
 class Halving(sj.ContinuousModel):

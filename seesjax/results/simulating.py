@@ -1,0 +1,45 @@
+"""Samples from a fitted model, drawn in the equilibrium that the data chose."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from seesjax.core.model import Model
+from seesjax.core.parameters import Theta
+from seesjax.montecarlo.sampling import Population
+from seesjax.results.context import FitContext
+from seesjax.results.record import Record
+from seesjax.results.rows import fitted_branch, usable_guess
+
+
+def simulate(
+    record: Record,
+    fit: FitContext,
+    model: Model,
+    params: Mapping[str, float],
+    n: int | None,
+    seed: int,
+    covariates: Any,
+    periods: int | None,
+) -> pd.DataFrame:
+    """`sj.simulate` for the calibrated `model`, by default on the fit's rows and at its size."""
+    labels = fit.frame.index
+    if covariates is None:
+        # Rows are matched to their fitted p by label, and the user's labels may repeat.
+        covariates = fit.frame.to_pandas().reset_index(drop=True)
+        labels = covariates.index
+    population = Population.build(model, covariates, periods)
+    assert population.rows is not None and population.pool is not None
+    guess = fitted_branch(record, labels, population.rows.index)
+    theta = Theta(jnp.asarray(record.theta), model.names)
+    usable = usable_guess(guess, model, theta, population.pool)
+    if usable is not None:
+        population = dataclasses.replace(population, guess=np.asarray(usable))
+    if n is None:
+        unit, rows = model.unit_column, population.rows
+        n = rows[unit].nunique() if unit in rows else len(rows)
+    return population.simulate(params, n, seed)
