@@ -20,7 +20,11 @@ Bounds = Mapping[str, tuple[float | None, float | None]]
 
 
 class Options(eqx.Module):
-    """`start` is NaN where the model chooses, and holds the value of a fixed parameter."""
+    """`start` is NaN where the model chooses, and holds the value of a fixed parameter.
+
+    `calibration_noise` says that the covariance allows for what the model calibrates. It is
+    static, so that other fits need not compile that.
+    """
 
     start: Any
     lower: Any
@@ -29,6 +33,7 @@ class Options(eqx.Module):
     cov_type: Any
     seed: Any
     starts: int = eqx.field(static=True)
+    calibration_noise: bool = eqx.field(static=True, default=False)
 
     @staticmethod
     def build(
@@ -61,6 +66,7 @@ class Options(eqx.Module):
             cov_type=np.asarray(COV_TYPES.index(cov_type)),
             seed=seed,
             starts=int(starts),
+            calibration_noise=cov_type in ("robust", "cluster") and model.defines("calibrate"),
         )
 
 

@@ -11,6 +11,7 @@ from seesjax.core.model import Data, Model
 from seesjax.core.options import COV_TYPES, Options
 from seesjax.core.sampling import Sampling
 from seesjax.estimators.base import Optimum
+from seesjax.inference.calibration import calibration_scores
 from seesjax.solvers import linalg
 
 
@@ -33,7 +34,8 @@ def covariance(
     """The covariance of the `free` parameters, with zeros elsewhere.
 
     "hessian" takes both A and B from second derivatives, and "opg" both from products of
-    scores. "robust" and "cluster" take A from derivatives and B from scores.
+    scores. "robust" and "cluster" take A from derivatives and B from scores, to which they add
+    each unit's influence through what the model calibrates.
     """
     sampling, cov_type = sample.sampling, options.cov_type
 
@@ -55,10 +57,15 @@ def covariance(
         loading = products(influence, scores) @ linalg.inverse(products(scores, scores), free)
         rest = influence - scores @ loading.T
         modelled = loading @ modelled @ loading.T + products(rest, rest)
+    whole = influence
+    if options.calibration_noise:
+        model, data, weights = sample.model, sample.data, jnp.asarray(sampling.weights)
+        added = calibration_scores(model, data, weights, criterion, optimum, influence)
+        whole = influence + jnp.where(free[None], _by_unit(added, data), 0.0)
     meat = jnp.where(
         cov_type == COV_TYPES.index("opg"),
         products(influence, influence),
-        variance(influence, sampling),
+        variance(whole, sampling),
     )
     meat = jnp.where(cov_type == COV_TYPES.index("hessian"), modelled, meat)
 

@@ -284,7 +284,7 @@ class Result:
     def posterior(self, data: Any = None) -> pd.DataFrame:
         """Each unit's chance of being of each hidden type, given its rows here or in `data`."""
         model: Any = self.model
-        if not model.defines("posterior"):
+        if not hasattr(model, "posterior"):
             raise ModelError(f"{type(model).__name__} has no hidden types. Wrap it in a Mixture.")
         return model.posterior(self, data)
 
