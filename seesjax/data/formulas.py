@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+import weakref
 from typing import Any, Self, TypeVar
 
 import equinox as eqx
@@ -16,6 +17,7 @@ from seesjax.errors import ModelError
 
 _Tree = TypeVar("_Tree")
 _NOTE = "formulas"
+_BOUND_BY_HAND: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 
 
 class Formula(eqx.Module):
@@ -83,6 +85,20 @@ def bind_formulas(tree: _Tree, frame: Frame) -> _Tree:
     if not formulas_in(tree):
         return tree
     return jax.tree.map(lambda x: x.bind(frame) if _is_formula(x) else x, tree, is_leaf=_is_formula)
+
+
+def bind_once(model: Any, frame: Frame) -> Any:
+    """The model bound to these rows, unless it is bound already.
+
+    A formula knows that it is bound, and the library's own `bind` methods only make room for new
+    data. One written elsewhere would learn its values again, so what it returns is remembered.
+    """
+    if id(model) in _BOUND_BY_HAND:
+        return model
+    bound = model.bind(frame)
+    if bound is not model and not type(model).bind.__module__.startswith("seesjax."):
+        _BOUND_BY_HAND[id(bound)] = bound
+    return bound
 
 
 def formula_named(model: Any, name: str) -> Formula | None:

@@ -1,5 +1,6 @@
 import json
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -109,3 +110,22 @@ def test_a_studys_sample_is_fitted_with_the_studys_transforms():
     _, arrays = sj.prepare(model, sample.assign(pop=sample["pop"] + 5))
     assert arrays["x"][:, 1].mean() == pytest.approx(0, abs=1e-12)
     assert json.dumps(sample.attrs)
+
+
+def test_a_bind_of_your_own_is_not_run_again():
+    class Centred(Line):
+        centre: float = 0.0
+
+        def bind(self, frame):
+            mean = np.asarray(frame.numeric("pop").mean())
+            return eqx.tree_at(lambda model: model.centre, super().bind(frame), mean)
+
+        def psi(self, p, theta, row):
+            return (row["x"] - self.centre) @ theta["beta"]
+
+    model, largest = Centred(sj.Formula("0 + pop")), table().nlargest(3, "pop")
+    bound, _ = sj.prepare(model, table())
+    drawn = sj.simulate(bound, {"beta": 1}, 5, covariates=largest)
+    np.testing.assert_allclose(drawn["y"], drawn["pop"] - table()["pop"].mean())
+    assert sj.prepare(bound, largest)[0] is bound
+    assert sj.prepare(model, largest)[0].centre == pytest.approx(largest["pop"].mean())
