@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     OMEGA_TOO_LARGE = 12
     SIEVE_TOO_COARSE = 13
     TOO_MANY_TYPES = 14
+    MOVING_SUPPORT = 15
 
     @property
     def message(self) -> str:
@@ -33,6 +34,9 @@ class Status(enum.IntEnum):
     def __format__(self, spec: str) -> str:
         return format(str(self), spec)
 
+
+VOID = (Status.NOT_FINITE, Status.NO_EQUILIBRIUM)
+"""Without a finite likelihood at an equilibrium, a fit has no numbers to show."""
 
 _MESSAGES = {
     Status.CONVERGED: "the estimate is an optimum.",
@@ -54,7 +58,7 @@ _MESSAGES = {
     ),
     Status.UNIDENTIFIED: (
         "the likelihood is flat in some direction, so a parameter is not identified. "
-        "Try holding one `fixed`, or remove it from the model."
+        "Try holding one `fixed`, removing it from the model, or other start values."
     ),
     Status.SEPARATION: (
         "the likelihood keeps rising as parameters grow without limit, as when covariates "
@@ -78,11 +82,16 @@ _MESSAGES = {
         "Try a smaller ω, a larger sieve, or the nested algorithm."
     ),
     Status.SIEVE_TOO_COARSE: (
-        "the sieve is too coarse: on the finest one tried, the estimate is still over 0.1 standard "
-        "errors from the exact estimator. Give a larger `sieve`, or use an exact estimator."
+        "the sieve is too coarse: on the finest one tried, the estimate could not be confirmed to "
+        "0.1 standard errors. Try a larger `sieve`, or an exact estimator."
     ),
     Status.TOO_MANY_TYPES: (
         "the data do not support this many types: two coincide, or one has no share. "
         "Try fewer `types`."
+    ),
+    Status.MOVING_SUPPORT: (
+        "the search stopped at an edge beyond which some observation is impossible, as when a "
+        "wage falls below the reservation wage. Where the support moves with θ, the usual "
+        "standard errors do not hold. Try adding measurement error, or censoring the extremes."
     ),
 }

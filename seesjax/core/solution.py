@@ -10,7 +10,7 @@ from seesjax.status import Status
 class Path(eqx.Module):
     """A row for each ω of SEES, or each iteration of NPL. Only rows marked `used` are real.
 
-    `joint` marks the rows at which the nested algorithm had to hand over to the joint one.
+    `joint` marks rows that the joint algorithm solved, after the nested one had failed.
     """
 
     used: Array
@@ -42,12 +42,26 @@ class Starts(eqx.Module):
     status: Array
 
 
+class Check(eqx.Module):
+    """The exact estimator, or a finer sieve, as seen from an estimate. NaN if it was not found.
+
+    `step` is one Newton step towards it, in its standard errors, and `loglik` is its ℓ here,
+    which the step would raise by `gain`.
+    `gap` is the step's largest element, and is infinite where they are NaN.
+    """
+
+    step: Array
+    gap: Array
+    loglik: Array
+    gain: Array
+
+
 class Solution(eqx.Module):
     """An estimate and its diagnostics. `status` holds a `Status` code.
 
     A fixed parameter has variance 0. One that ended on a bound has variance NaN, and the
     others' covariance treats it as fixed. `gradient_norm` is the length of the remaining Newton
-    step, in standard errors.
+    step, in standard errors. `culprits` marks the parameters that a failure is due to.
     """
 
     theta: Array
@@ -63,6 +77,8 @@ class Solution(eqx.Module):
     path: Path | None = None
     multipliers: Array | None = None
     starts: Starts | None = None
+    culprits: Array | None = None
+    check: Check | None = None
 
     @property
     def std_errors(self) -> Array:

@@ -1,25 +1,30 @@
 """Estimation as a pure function from arrays to arrays. `fit` and `monte_carlo` rest on it."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from seesjax.core.criteria import Criterion, Likelihood, unit_weights
 from seesjax.core.model import Data, Model
 from seesjax.core.options import COV_TYPES, Bounds, Options, Values
+from seesjax.core.parameters import Theta
 from seesjax.core.sampling import Sampling
 from seesjax.core.solution import Solution, Starts
 from seesjax.estimators.base import Estimator
 from seesjax.estimators.sees import SEES
 from seesjax.inference.covariance import Sample, covariance
 from seesjax.inference.diagnosis import diagnose
+from seesjax.inference.distance import check_against
 from seesjax.solvers import linalg
 from seesjax.solvers.box import Box
 from seesjax.solvers.staging import select, stage
-from seesjax.status import Status
+from seesjax.status import VOID, Status
 from seesjax.support.arguments import require_choice
 from seesjax.tracing.rehearsal import check
 
@@ -45,6 +50,7 @@ def estimate(
     `model` and `data` are as `prepare` returns them, and the options are those of `fit`, except
     that `cluster` holds a code from 0 to n − 1 for each row. `weights` count how often each row
     occurs. The values in `data` are not checked, and a failure is only a code in `status`.
+    Unlike `fit`, this neither checks the estimate against the exact estimator nor escalates.
     """
     estimator = SEES() if estimator is None else estimator
     require_choice(cov_type, COV_TYPES, "cov_type")
@@ -56,7 +62,22 @@ def estimate(
     check(model, data, estimator)
     counts = unit_weights(data) if weights is None else jnp.asarray(weights, dtype=float)
     sampling = Sampling(counts, clusters=() if cluster is None else (jnp.asarray(cluster),))
-    return _jitted_run(model, data, estimator, options, sampling)
+    return _run_in_turn(model, data, estimator.fallbacks(model), options, sampling)
+
+
+@eqx.filter_jit
+def _run_in_turn(
+    model: Model, data: Data, attempts: list[Estimator], options: Options, sampling: Sampling
+) -> Solution:
+    solution = run(model, data, attempts[0], options, sampling)
+    for attempt in attempts[1:]:
+        # Under `vmap`, a loop is skipped when no lane needs it, and a `cond` is not.
+        solution, _ = lax.while_loop(
+            lambda state: state[1],
+            lambda _, attempt=attempt: (run(model, data, attempt, options, sampling), False),
+            (solution, ~solution.converged),
+        )
+    return solution
 
 
 def run(
@@ -66,7 +87,7 @@ def run(
     options: Options,
     sampling: Sampling | None = None,
 ) -> Solution:
-    """`estimate` with its options already checked, and not compiled."""
+    """One attempt, with its options already checked, and not compiled."""
     data = jax.tree.map(jnp.asarray, data)
     sample = Sample(model, data, sampling or Sampling(unit_weights(data)))
     weights = jnp.asarray(sample.sampling.weights)
@@ -78,12 +99,11 @@ def run(
     def solve(start: Array) -> Solution:
         return _solve(model, sample, estimator, Likelihood(weights), start, box, options)
 
+    if model.defines("canonical"):
+        solve = functools.partial(_in_canonical_form, solve, model, box)
     if options.starts == 1:
         return solve(start)
     return _multistart(solve, start, box, options, jnp.sum(weights))
-
-
-_jitted_run = eqx.filter_jit(run)
 
 
 def _solve(
@@ -96,16 +116,19 @@ def _solve(
     options: Options,
 ) -> Solution:
     optimum = estimator.optimise(model, sample.data, criterion, start, box)
-    weights = criterion.weights
     on_bound = box.on_bound(optimum.theta)
     free = box.free & ~on_bound
     scores = jnp.where(free[None], criterion.scores(optimum.terms, len(start)), 0.0)
     cov = covariance(sample, criterion, optimum, scores, free, options)
-    status = diagnose(optimum, scores, weights, free)
+    status, culprits = diagnose(optimum, criterion, scores, box)
     undefined = (status == Status.CONVERGED) & ~jnp.all(jnp.diagonal(cov) >= 0)
     status = jnp.where(undefined, Status.UNIDENTIFIED, status)
-    # Without a finite likelihood at an equilibrium, there is no estimate to show.
-    void = (status == Status.NOT_FINITE) | (status == Status.NO_EQUILIBRIUM)
+    void = jnp.any(status == np.array(VOID))
+    if model.defines("review"):
+        named = Theta(optimum.theta, model.names)
+        objection = model.review(named, optimum.loglik, sample.data, criterion.weights, box.free)
+        status = jnp.where(void | (objection == Status.CONVERGED), status, objection)
+    reference = optimum.reference and optimum.reference(criterion)
     unknown = on_bound | (box.free & void)
     return Solution(
         theta=jnp.where(void & box.free, jnp.nan, optimum.theta),
@@ -120,7 +143,26 @@ def _solve(
         penalty=optimum.penalty,
         path=optimum.path,
         multipliers=optimum.multipliers,
+        culprits=culprits,
+        check=reference and check_against(reference, optimum.theta, box),
     )
+
+
+def _in_canonical_form(
+    solve: Callable[[Array], Solution], model: Model, box: Box, start: Array
+) -> Solution:
+    """Solve once more if the estimate is a relabelling, such as of types, of the standard one."""
+    solve, blank = stage(solve, start)
+
+    def iterate(state: tuple[Solution, Array, Array, Array]) -> tuple[Solution, Any, Any, Any]:
+        _, start, first, _ = state
+        solution = solve(start)
+        theta = jnp.asarray(model.canonical(Theta(solution.theta, model.names)))
+        moved = theta != solution.theta
+        allowed = jnp.all((box.free | ~moved) & (box.lower <= theta) & (theta <= box.upper))
+        return solution, theta, False, first & solution.converged & jnp.any(moved) & allowed
+
+    return lax.while_loop(lambda state: state[3], iterate, (blank, start, True, True))[0]
 
 
 def _multistart(solve: Any, first: Array, box: Box, options: Options, rows: Array) -> Solution:

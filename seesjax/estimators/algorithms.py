@@ -1,32 +1,37 @@
-"""The three ways to find θ at one ω: joint, nested and alternating."""
+"""The paper's algorithms. Each finds θ at one ω."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from seesjax.estimators.omega import Purpose, Rung
+from seesjax.estimators.omega import Rung
 from seesjax.problems.penalised import Point, Profile, follow, maximise_penalised
 from seesjax.problems.problem import Problem, Weights
 from seesjax.solvers import implicit, linalg
 from seesjax.solvers.box import Box, Step, second_order
 from seesjax.solvers.newton import Probe, newton
-from seesjax.solvers.staging import stage
 from seesjax.status import Status
 
-# Squared distances, in standard errors. An inner solve can stop early, because the outer
+# A squared distance, in standard errors. An inner solve can stop early, because the outer
 # objective corrects for its remaining step, and the next inner solve takes that step.
-_LAST_TOLERANCE = 1e-8
-_FIRST_TOLERANCE = 1e-4
 _INNER_TOLERANCE = 1e-3
-_WARM_UP_TOLERANCE = 1.0
+# An inner solve that takes longer has lost its equilibrium, and a shorter step in θ is cheaper.
 _INNER_STEPS = 40
-# With its exact Hessian, an outer search that is going well takes far fewer steps than this.
-_PATIENCE = 20
-# As a share of a variance.
+# The error that rounding may put in a variance, as a share of it.
 _MOST_ROUNDING = 0.02
+# In a joint search roughness pulls on θ itself, whatever ω is, so little of it can be allowed.
+_JOINT_ROUGHNESS = 3e-3
+
+
+class Search(NamedTuple):
+    """Where θ may go, and when to stop. `tolerance` is a squared distance in standard errors."""
+
+    box: Box
+    tolerance: Any
+    max_steps: Any
 
 
 class _Outer(NamedTuple):
@@ -34,19 +39,14 @@ class _Outer(NamedTuple):
 
     step: Step
     merit: Array
-    loglik: Array
     information: Array
     jacobian: Array | None = None
 
 
-def joint(
-    problem: Problem, box: Box, max_steps: Any, start: Point, weights: Weights, purpose: Purpose
-) -> Rung:
+def joint(problem: Problem, start: Point, weights: Weights, search: Search) -> Rung:
     """Maximise ℓ − ωρ over (β, θ). The information is the Schur complement."""
-    # Here roughness pulls on θ itself, whatever ω is, so little of it can be allowed.
-    weights = weights._replace(roughness=weights.roughness * jnp.where(purpose.warm_up, 1, 3e-3))
-    tolerance = _tolerance(purpose)
-    outcome = maximise_penalised(problem, start, box, weights, tolerance, max_steps)
+    weights = weights._replace(roughness=_JOINT_ROUGHNESS * weights.roughness)
+    outcome = maximise_penalised(problem, start, search.box, weights, *search[1:])
     profile = outcome.probe.details
     swamped = outcome.converged & jnp.any(profile.rounding * profile.variance > _MOST_ROUNDING)
     return Rung(
@@ -62,16 +62,51 @@ def joint(
     )
 
 
-def nested(
-    problem: Problem, box: Box, max_steps: Any, start: Point, weights: Weights, purpose: Purpose
-) -> Rung:
+def nested(problem: Problem, start: Point, weights: Weights, search: Search) -> Rung:
     """Maximise ℓ(β̂(θ), θ), where β̂(θ) maximises ℓ − ωρ. The outer Hessian is exact."""
 
     def outer(point: Point, profile: Profile) -> _Outer:
         value, gradient, information = outer_likelihood(problem, point, profile, weights)
-        return _Outer(box.ascent(point.theta, gradient, information), -value, value, information)
+        return _Outer(search.box.ascent(point.theta, gradient, information), -value, information)
 
-    return _around_inner_solve(outer, problem, box, max_steps, start, weights, purpose)
+    return _search_along_profile(outer, problem, start, weights, search)
+
+
+def approximate(problem: Problem, start: Point, weights: Weights, search: Search) -> Rung:
+    """The nested algorithm's limit as ω grows: β̂(θ) minimises ρ, without regard to the data."""
+    return nested(problem, start, weights._replace(likelihood=0.0), search)
+
+
+def alternating(problem: Problem, start: Point, weights: Weights, search: Search) -> Rung:
+    """Find the θ that maximises the best-response likelihood with β held at β̂(θ).
+
+    Plain alternation reaches that point at a linear rate, if at all. Here each θ step allows
+    for how β̂ will respond, which is Newton's method for the same fixed point.
+    """
+    box = search.box
+
+    def outer(point: Point, profile: Profile) -> _Outer:
+        theta, size = point.theta, len(point.theta)
+
+        def over_rows(part: Problem) -> tuple[Array, Array, Array]:
+            values = part.reader(theta)(point.beta, profile.slopes)
+
+            def response(x: Array) -> Array:
+                return part.loglik(values(x[:size], x[size:]), theta + x[:size], respond=True)
+
+            return second_order(response, jnp.zeros(2 * size))
+
+        _, gradient, hessian = problem.total(over_rows)
+        score, information = gradient[:size], -hessian[:size, :size]
+        jacobian = information - hessian[:size, size:]
+        inverse = linalg.inverse(jacobian, ~box.blocks(theta, score))
+        merit = box.ascent(theta, score, information).distance
+        variance = jnp.abs(jnp.diagonal(inverse @ information @ inverse.T))
+        move = box.cut(theta, inverse @ score)
+        step = Step(move, jnp.minimum(merit, jnp.abs(score @ move)), merit, variance)
+        return _Outer(step, merit, information, jacobian)
+
+    return _search_along_profile(outer, problem, start, weights, search)
 
 
 def outer_likelihood(
@@ -102,85 +137,37 @@ def outer_likelihood(
     return value + jnp.sum(bending * point.beta), gradient + tilt, information
 
 
-def alternating(
-    problem: Problem, box: Box, max_steps: Any, start: Point, weights: Weights, purpose: Purpose
-) -> Rung:
-    """Find the θ that maximises the best-response likelihood with β held at β̂(θ).
-
-    Plain alternation reaches that point at a linear rate, if at all. Here each θ step allows
-    for how β̂ will respond, which is Newton's method for the same fixed point.
-    """
-
-    def outer(point: Point, profile: Profile) -> _Outer:
-        theta, size = point.theta, len(point.theta)
-
-        def over_rows(part: Problem) -> tuple[Array, Array, Array]:
-            values = part.reader(theta)(point.beta, profile.slopes)
-
-            def response(x: Array) -> Array:
-                return part.loglik(values(x[:size], x[size:]), theta + x[:size], respond=True)
-
-            return second_order(response, jnp.zeros(2 * size))
-
-        loglik, gradient, hessian = problem.total(over_rows)
-        score, information = gradient[:size], -hessian[:size, :size]
-        jacobian = information - hessian[:size, size:]
-        inverse = linalg.inverse(jacobian, ~box.blocks(theta, score))
-        merit = box.ascent(theta, score, information).distance
-        variance = jnp.abs(jnp.diagonal(inverse @ information @ inverse.T))
-        move = box.cut(theta, inverse @ score)
-        step = Step(move, jnp.minimum(merit, jnp.abs(score @ move)), merit, variance)
-        return _Outer(step, merit, loglik, information, jacobian)
-
-    return _around_inner_solve(outer, problem, box, max_steps, start, weights, purpose)
-
-
-def _around_inner_solve(
+def _search_along_profile(
     outer: Callable[[Point, Profile], _Outer],
     problem: Problem,
-    box: Box,
-    max_steps: Any,
     start: Point,
     weights: Weights,
-    purpose: Purpose,
+    search: Search,
 ) -> Rung:
-    # A joint solve is one inner solve with θ set free, so the program holds that loop only once.
-    jointly = purpose.joint
-    inner_box = box._replace(free=box.free & jointly)
-    tolerance = jnp.where(jointly, _tolerance(purpose), _INNER_TOLERANCE)
-    inner_steps = jnp.where(jointly, max_steps, _INNER_STEPS)
-    outer_steps = jnp.where(purpose.may_fall_back, jnp.minimum(max_steps, _PATIENCE), max_steps)
+    """Newton's method in θ, with β̂(θ) solved for at each step and then carried along."""
 
     def probe(point: Point) -> Probe:
-        inner = maximise_penalised(problem, point, inner_box, weights, tolerance, inner_steps)
+        point = point._replace(theta=search.box.clip(point.theta))
+        inner = maximise_penalised(problem, point, None, weights, _INNER_TOLERANCE, _INNER_STEPS)
         point, profile = inner.probe.point, inner.probe.details
-        # The warm-up has no use for the outer objective, which costs as much as an inner step.
-        evaluate, blank = stage(lambda at: outer(*at), (point, profile))
-        found = lax.cond(purpose.warm_up, lambda _: blank, evaluate, (point, profile))
-        move = jnp.where(jointly, 0.0, found.step.theta)
-        step = Point(
-            inner.probe.step.beta + follow(profile.slopes, move), inner.probe.step.theta + move
-        )
-        distance = jnp.where(jointly, 0.0, found.step.distance + 1e-2 * inner.probe.distance)
-        details = found, profile.penalty, profile.slopes, inner.steps
+        found = outer(point, profile)
+        move = found.step.theta
+        step = Point(inner.probe.step.beta + follow(profile.slopes, move), move)
+        distance = found.step.distance + 1e-2 * inner.probe.distance
+        details = found, profile.loglik, profile.penalty, profile.slopes
         return Probe(point, step, found.merit, found.step.gain, distance, details, inner.status)
 
-    outcome = newton(probe, start, _tolerance(purpose), outer_steps)
-    found, penalty, slopes, inner_steps = outcome.probe.details
+    outcome = newton(probe, start, search.tolerance, search.max_steps)
+    found, loglik, penalty, slopes = outcome.probe.details
     return Rung(
         outcome.point,
         outcome.status,
-        jnp.where(jointly, inner_steps, outcome.steps),
+        outcome.steps,
         outcome.probe.distance,
-        found.loglik,
+        loglik,
         penalty,
         slopes,
         found.information,
         found.step.variance,
         found.jacobian,
     )
-
-
-def _tolerance(purpose: Purpose) -> Array:
-    tolerance = jnp.where(purpose.may_be_last, _LAST_TOLERANCE, _FIRST_TOLERANCE)
-    return jnp.where(purpose.warm_up, _WARM_UP_TOLERANCE, tolerance)

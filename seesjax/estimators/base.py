@@ -2,7 +2,8 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -11,6 +12,7 @@ from jax import Array
 from seesjax.core.criteria import Criterion
 from seesjax.core.model import Data, Model, missing
 from seesjax.core.solution import Fitted, Path
+from seesjax.problems.kind import Reference
 from seesjax.solvers.box import Box
 from seesjax.status import Status
 from seesjax.support.arguments import require_count
@@ -25,6 +27,7 @@ class Optimum:
     either `jacobian` (minus the derivative of its score as p follows θ) with the `full_scores`
     of the true likelihood, or `corrected_scores` that carry the noise of a first stage.
     `if_flat` is the status if the likelihood proves flatter than the information says.
+    `reference` gives what an approximate estimate is to be checked against.
     """
 
     theta: Array
@@ -43,6 +46,15 @@ class Optimum:
     path: Path | None = None
     multipliers: Array | None = None
     if_flat: Status = Status.UNIDENTIFIED
+    reference: Callable[[Criterion], Reference] | None = None
+
+
+class Remedy(NamedTuple):
+    """A further attempt, and whether it can mend a failure, or a distance from the reference."""
+
+    attempt: "Estimator"
+    mends_failure: bool = True
+    mends_distance: bool = True
 
 
 class Estimator(eqx.Module):
@@ -67,6 +79,14 @@ class Estimator(eqx.Module):
         self, model: Model, data: Data, criterion: Criterion, start: Array, box: Box
     ) -> Optimum:
         """Estimate θ, in pure JAX."""
+
+    def attempts(self, model: Model, data: Data) -> Iterator[Remedy]:
+        """What a fit tries, in order. The first is always run, and the rest only if needed."""
+        yield Remedy(self)
+
+    def fallbacks(self, model: Model) -> list["Estimator"]:
+        """What `estimate` tries, in order. In one program, their results must share a shape."""
+        return [self]
 
 
 def best_response_form(model: Model, estimator: Estimator) -> Model:

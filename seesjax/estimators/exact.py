@@ -47,23 +47,25 @@ class MLE(_Exact):
     def optimise(
         self, model: Model, data: Data, criterion: Criterion, start: Array, box: Box
     ) -> Optimum:
-        system = system_of(model, data, criterion)
+        return nested_fixed_point(system_of(model, data, criterion), start, box, self.max_steps)
 
-        def probe(point: Point) -> Probe:
-            theta = box.clip(point.theta)
-            solved = system.solve(point.beta, theta)
-            p = solved.point
-            found = reduce(system, p, theta, solved.factor)
-            step = box.ascent(theta, found.gradient, found.information)
-            failure = jnp.where(jnp.all(solved.found), 0, Status.NO_EQUILIBRIUM)
-            failure = jnp.where(jnp.all(jnp.isfinite(solved.merit)), failure, Status.NOT_FINITE)
-            move = Point(solved.step + follow(found.slopes, step.theta), step.theta)
-            return Probe(
-                Point(p, theta), move, -found.value, step.gain, step.distance, found, failure
-            )
 
-        outcome = newton(probe, Point(system.guess(start), start), _TOLERANCE, self.max_steps)
-        return _optimum(system, outcome, box)
+def nested_fixed_point(system: Any, start: Array, box: Box, max_steps: Any) -> Optimum:
+    """Maximise ℓ along the solution of `system`: `Equations` that also say what was `fitted`."""
+
+    def probe(point: Point) -> Probe:
+        theta = box.clip(point.theta)
+        solved = system.solve(point.beta, theta)
+        p = solved.point
+        found = reduce(system, p, theta, solved.factor)
+        step = box.ascent(theta, found.gradient, found.information)
+        failure = jnp.where(jnp.all(solved.found), 0, Status.NO_EQUILIBRIUM)
+        failure = jnp.where(jnp.all(jnp.isfinite(solved.merit)), failure, Status.NOT_FINITE)
+        move = Point(solved.step + follow(found.slopes, step.theta), step.theta)
+        return Probe(Point(p, theta), move, -found.value, step.gain, step.distance, found, failure)
+
+    outcome = newton(probe, Point(system.guess(start), start), _TOLERANCE, max_steps)
+    return _optimum(system, outcome, box)
 
 
 class MPEC(_Exact):
@@ -115,7 +117,7 @@ def _optimum(
     return Optimum(
         theta,
         outcome.status,
-        found.value,
+        system.loglik(p, theta),
         outcome.probe.distance,
         outcome.steps,
         found.information,

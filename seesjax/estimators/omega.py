@@ -15,21 +15,12 @@ from seesjax.core.solution import Path
 from seesjax.problems.penalised import Point
 from seesjax.problems.problem import Problem, Weights
 from seesjax.solvers.newton import RUNNING
-from seesjax.solvers.staging import select, stage
+from seesjax.solvers.staging import stage
 from seesjax.status import Status
 from seesjax.support.arguments import require_between, require_count
 
-# In units of the ω at which ℓ and ρ bend equally: low, so that the data choose the equilibrium.
-_WARM_UP = 10.0
-# Where every row has its own unknowns, a low ω lets each row explain its own outcome, and θ
-# runs to where each can choose among equilibria. There the path starts here, with no warm-up.
-_FIRST_RUNG_BY_ROW = 1e5
-# At so low an ω, thinly covered coefficients would chase noise and slow the search.
-_SMOOTHING = 30.0
-_MOST_FAILED_RUNGS = 3
-# The mean squared error of p, relative to the noise in one observation, beyond which the
-# sieve's function cannot be called an equilibrium.
-_LARGEST_MISFIT = 0.05
+# Squared distances in standard errors. Only a rung that may be the answer needs the second.
+_ROUGH, _EXACT = 1e-4, 1e-8
 
 
 class OmegaPath(eqx.Module):
@@ -65,6 +56,10 @@ class OmegaPath(eqx.Module):
         self.overlap = np.asarray(overlap, dtype=float)
         self.rungs = int(rungs)
 
+    @property
+    def is_single(self) -> Any:
+        return (self.factor == 1) | (self.rungs == 1)
+
     @staticmethod
     def single(omega: float | None) -> "OmegaPath":
         """One ω and no rule, in a form that shares the rule's compiled code."""
@@ -86,29 +81,24 @@ class Rung(NamedTuple):
     jacobian: Array | None = None
 
 
-class Purpose(NamedTuple):
-    """How a rung is solved: as a rough warm-up or perhaps as the answer, and whether jointly.
+class Climb(NamedTuple):
+    """The last rung, with the status of the whole path. `balance` is as `weigh` gave it there."""
 
-    `may_fall_back` says that a joint solve will take over, should this one fail.
-    """
-
-    warm_up: Array
-    may_be_last: Array
-    joint: Array
-    may_fall_back: Array
-
-
-RungSolver = Callable[[Point, Weights, Purpose], Rung]
-
-
-class _State(NamedTuple):
-    number: Array
-    omega: Array
     rung: Rung
+    omega: Array
+    balance: Array
     path: Path
-    failures: Array
-    fell_back: Array
-    status: Array
+
+
+def weigh(problem: Problem, point: Point, multiple: Any) -> tuple[Weights, Array]:
+    """Weights whose ω is a `multiple` of the balance, the ω at which ℓ and ρ bend equally.
+
+    Also returns the balance, which is infinite if ρ does not bend at all.
+    """
+    loglik_bend, penalty_bend = problem.curvatures(*point)
+    balance = loglik_bend / penalty_bend
+    omega = _round(multiple * jnp.where(jnp.isfinite(balance), balance, 1.0))
+    return Weights(1.0, omega, _round(loglik_bend / point.beta.size)), balance
 
 
 def intervals_overlap(before: Rung, after: Rung, rule: OmegaPath) -> Array:
@@ -121,87 +111,58 @@ def intervals_overlap(before: Rung, after: Rung, rule: OmegaPath) -> Array:
 
 def climb(
     problem: Problem,
-    solve: RungSolver,
+    solve: Callable[[Point, Weights, Array], Rung],
     start: Point,
     rule: OmegaPath,
-    first_rung: float,
-    fall_back: bool = False,
-) -> tuple[Rung, Array, Path]:
-    """Warm up, then climb. Returns the last rung with the overall status, its ω, and the path.
+    first_multiple: Any,
+    most_failures: Any,
+    from_limit: bool = False,
+) -> Climb:
+    """Solve at one ω after another, each from the last, until two intervals overlap.
 
-    `first_rung` is in units of the ω at which ℓ and ρ bend equally. With `fall_back`, a rung that
-    fails is solved again jointly, and so are the later ones.
+    With `from_limit`, a rung numbered −1 comes first, at which ω is in effect infinite.
     """
-    single = (rule.factor == 1) | (rule.rungs == 1)
-    by_row = len(start.beta) > 1
-    # Each unknown of a table chases noise, and together they can drag θ to another branch.
-    warm_up = max(_WARM_UP, start.beta.size / 2) if problem.roughness_matrix is None else _WARM_UP
-    first_rung, first_number = (_FIRST_RUNG_BY_ROW, 0) if by_row else (first_rung, -1)
 
-    def may_fall_back(number: Array, fell_back: Array) -> Array:
-        return fall_back & ~single & ~fell_back & (number >= 0)
-
-    def take_rung(state: tuple[Point, Array, Array, Array]) -> tuple[Rung, Array, Array]:
-        point, number, omega, fell_back = state
-        loglik_bend, penalty_bend = problem.curvatures(*point)
-        balance = loglik_bend / penalty_bend
-        unit = jnp.where(jnp.isfinite(balance), balance, 1.0)
-        first = jnp.where(jnp.isnan(rule.start), _round(first_rung * unit), rule.start)
+    def take_rung(arguments: tuple[Point, Array, Array]) -> tuple[Rung, Array, Array]:
+        point, number, omega = arguments
+        weights, balance = weigh(problem, point, first_multiple)
+        first = jnp.where(jnp.isnan(rule.start) | (number < 0), weights.omega, rule.start)
         omega = jnp.where(number > 0, rule.factor * omega, first)
-        omega = jnp.where(number < 0, jnp.minimum(omega, _round(warm_up * unit)), omega)
-        roughness = _round(loglik_bend / point.beta.size) * jnp.where(number < 0, _SMOOTHING, 1.0)
-        purpose = Purpose(
-            warm_up=number < 0,
-            may_be_last=single | (number > 0),
-            joint=fell_back | (number < 0),
-            may_fall_back=may_fall_back(number, fell_back),
-        )
-        rung = solve(point, Weights(1.0, omega, roughness, purpose.warm_up), purpose)
-        fits = (rung.penalty == 0) | (balance * rung.penalty < _LARGEST_MISFIT * rows)
-        # At an ω of the user's choosing, a loose fit to the equilibrium is what was asked for.
-        chosen = single & ~jnp.isnan(rule.start) & jnp.isfinite(balance)
-        return rung, omega, fits | (chosen & (omega * rung.penalty < rows))
+        likelihood = jnp.where(number < 0, 0.0, 1.0) if from_limit else 1.0
+        tolerance = jnp.where((number > 0) | (rule.is_single & (number == 0)), _EXACT, _ROUGH)
+        rung = solve(point, weights._replace(likelihood=likelihood, omega=omega), tolerance)
+        return rung, omega, balance
 
-    rows = jnp.sum(problem.criterion.weights)
-    zero, no = jnp.int64(0), jnp.array(False)
-    staged_rung, (blank, _, _) = stage(take_rung, (start, zero, jnp.float64(0), no))
-
-    def iterate(state: _State) -> _State:
-        number, fell_back = state.number, state.fell_back
-        rung, omega, fits = staged_rung((state.rung.point, number, state.omega, fell_back))
+    def iterate(state: tuple[Climb, Array, Array, Array]) -> tuple[Climb, Array, Array, Array]:
+        last, number, failures, _ = state
+        rung, omega, balance = staged_rung((last.rung.point, number, last.omega))
         solved = rung.status == Status.CONVERGED
-        agrees = (number > 0) & (state.rung.status == Status.CONVERGED)
-        settled = solved & (single | (agrees & intervals_overlap(state.rung, rung, rule)))
-        failures = state.failures + ((number >= 0) & ~solved)
-        over = settled | single | (number + 1 >= rule.rungs) | (failures >= _MOST_FAILED_RUNGS)
-
+        agrees = (number > 0) & (last.rung.status == Status.CONVERGED)
+        settled = solved & (rule.is_single | (agrees & intervals_overlap(last.rung, rung, rule)))
+        failures += ~solved
+        over = (number >= 0) & (settled | rule.is_single | (number + 1 >= rule.rungs))
+        over |= ((failures >= most_failures) & ~solved) | (rung.status == Status.NOT_FINITE)
         status = jnp.where(solved & ~settled, Status.OMEGA_UNSETTLED, rung.status)
-        status = jnp.where(fits, status, Status.NO_EQUILIBRIUM)
-        status = jnp.where(over & (number >= 0), status, RUNNING)
-        status = jnp.where(rung.status == Status.NOT_FINITE, rung.status, status)
-        row = _row(rung, omega, jnp.array(True), fell_back if fall_back else None)
-        here = jnp.arange(rule.rungs) == number
-        path = jax.tree.map(lambda old, new: jnp.where(here, new[..., None], old), state.path, row)
-        onward = _State(number + 1, omega, rung, path, failures, fell_back, status)
-        if not fall_back:
-            return onward
-        again = may_fall_back(number, fell_back) & ~solved
-        return select(again, state._replace(fell_back=again), onward)
+        here = jnp.arange(rule.rungs) == jnp.maximum(number, 0)
+        path = jax.tree.map(
+            lambda old, new: jnp.where(here, new[..., None], old), last.path, _row(rung, omega)
+        )
+        onward = Climb(rung, omega, balance, path)
+        return onward, number + 1, failures, jnp.where(over, status, RUNNING)
 
-    empty = _row(blank, jnp.float64(0), no, no if fall_back else None)
-    empty = jax.tree.map(lambda x: jnp.zeros((*x.shape, rule.rungs), x.dtype), empty)
-    rung = blank._replace(point=start)
-    state = _State(
-        jnp.int64(first_number), jnp.float64(0), rung, empty, zero, no, jnp.int64(RUNNING)
-    )
-    state = lax.while_loop(lambda state: state.status == RUNNING, iterate, state)
-    path = jax.tree.map(jnp.transpose, state.path)
-    return state.rung._replace(status=state.status, steps=path.steps.sum()), state.omega, path
+    zero = jnp.float64(0)
+    staged_rung, (blank, _, _) = stage(take_rung, (start, jnp.int64(0), zero))
+    empty = jax.tree.map(lambda x: jnp.zeros((*x.shape, rule.rungs), x.dtype), _row(blank, zero))
+    first = Climb(blank._replace(point=start), zero, zero, empty)
+    state = first, jnp.int64(-1 if from_limit else 0), jnp.int64(0), jnp.int64(RUNNING)
+    last, _, _, status = lax.while_loop(lambda state: state[3] == RUNNING, iterate, state)
+    path = jax.tree.map(jnp.transpose, last.path)
+    return last._replace(rung=last.rung._replace(status=status, steps=path.steps.sum()), path=path)
 
 
-def _row(rung: Rung, omega: Array, used: Array, joint: Array | None) -> Path:
+def _row(rung: Rung, omega: Array) -> Path:
     theta, errors = rung.point.theta, jnp.sqrt(rung.variance)
-    return Path(used, theta, rung.loglik, errors, omega, rung.penalty, rung.steps, joint)
+    return Path(jnp.array(True), theta, rung.loglik, errors, omega, rung.penalty, rung.steps)
 
 
 def _round(scale: Array) -> Array:

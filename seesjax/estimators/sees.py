@@ -1,39 +1,38 @@
-"""The sieve estimators: SEES, and its limit as ω grows, the approximate MLE."""
+"""The sieve estimators: SEES with its list of remedies, and its limit, the approximate MLE."""
 
-import functools
+import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from seesjax.core.criteria import Criterion
 from seesjax.core.model import Data, Model
-from seesjax.estimators import algorithms
-from seesjax.estimators.base import Estimator, Optimum, best_response_form, step_limit
-from seesjax.estimators.omega import OmegaPath, Purpose, Rung, climb
-from seesjax.estimators.training import problem_and_start
-from seesjax.problems.kinds import check_pairing
-from seesjax.problems.penalised import Point
-from seesjax.problems.problem import Problem, Weights
-from seesjax.sieves import PenaltyPoints, Sieve
+from seesjax.estimators.attempt import Attempt, Effort, form_for
+from seesjax.estimators.base import Estimator, Optimum, Remedy, step_limit
+from seesjax.estimators.limit import Limit
+from seesjax.estimators.omega import OmegaPath
+from seesjax.problems.kind import Kind
+from seesjax.problems.kinds import kind_of
+from seesjax.sieves import PenaltyPoints, Sieve, Table
 from seesjax.solvers.box import Box
-from seesjax.status import Status
 from seesjax.support.arguments import require_choice
 
-_ALGORITHMS = {
-    "nested": algorithms.nested,
-    "joint": algorithms.joint,
-    "alternating": algorithms.alternating,
-}
-# High enough that the second rung usually settles the rule. The joint algorithm starts lower,
-# because it drifts when ω is too large for the sieve; the others do not.
-_FIRST_RUNG = {"nested": 5000.0, "joint": 300.0, "alternating": 5000.0}
+# With its exact Hessian, a search that is going well takes far fewer steps than this. One that is
+# not should make way for the next remedy, and not hold up a study's batch.
+_PATIENCE = 40
+# Two more rungs of the paper's rule, which divide what ω leaves of the distance by as much.
+_HIGHER_OMEGA = 100.0
 
 
 class SEES(Estimator):
     """Approximate p by a sieve, and penalise its departures from equilibrium.
+
+    Without `sieve`, `omega` and `points`, the estimate is checked against the exact estimator,
+    and refined until it is within 0.02 standard errors. What you choose is never replaced.
 
     Args:
         algorithm: "nested", "joint" or "alternating".
@@ -48,6 +47,8 @@ class SEES(Estimator):
     omega: OmegaPath
     points: PenaltyPoints | None
     max_steps: Any
+    choice: str | None = eqx.field(static=True, repr=False)
+    """How the user chose ω, if at all: as a "number" or a "path"."""
 
     def __init__(
         self,
@@ -58,14 +59,16 @@ class SEES(Estimator):
         points: PenaltyPoints | None = None,
         max_steps: int = 200,
     ) -> None:
-        require_choice(algorithm, _ALGORITHMS, "algorithm")
+        require_choice(algorithm, ("nested", "joint", "alternating"), "algorithm")
         _require_parts(sieve, points)
         self.algorithm, self.sieve, self.points = algorithm, sieve, points
         self.max_steps = step_limit(max_steps)
-        if isinstance(omega, OmegaPath):
-            self.omega = omega
+        if omega is None:
+            self.omega, self.choice = OmegaPath(), None
+        elif isinstance(omega, OmegaPath):
+            self.omega, self.choice = omega, "path"
         else:
-            self.omega = OmegaPath() if omega is None else OmegaPath.single(omega)
+            self.omega, self.choice = OmegaPath.single(omega), "number"
 
     @property
     def label(self) -> str:
@@ -76,34 +79,48 @@ class SEES(Estimator):
         return self.algorithm != "alternating"
 
     def check(self, model: Model, data: Data) -> None:
-        model = model.sieve_form() if self.efficient else best_response_form(model, self)
-        check_pairing(model, data, self.sieve, self.points)
+        self._attempt(model).check(model, data)
 
     def optimise(
         self, model: Model, data: Data, criterion: Criterion, start: Array, box: Box
     ) -> Optimum:
-        model = model.sieve_form() if self.efficient else best_response_form(model, self)
-        problem, point = problem_and_start(
-            model, data, criterion, start, box, self.sieve, self.points
-        )
-        by_row, exact = len(point.beta) > 1, problem.roughness_matrix is None
-        if self.algorithm == "joint" and by_row:
-            # At the high ω that these rows need, a joint search from afar would creep.
-            approach = functools.partial(algorithms.nested, problem, box, self.max_steps)
-            point = climb(problem, approach, point, OmegaPath.single(None), 0.0)[0].point
-        solve = functools.partial(_ALGORITHMS[self.algorithm], problem, box, self.max_steps)
-        # Where equilibria merge, β̂(θ) has a kink that stops the nested search. The joint one
-        # passes it, and on the exact table has the same limit and cannot drift.
-        fall_back = self.algorithm == "nested" and exact and not by_row
-        first_rung = _FIRST_RUNG[self.algorithm]
-        if self.algorithm != "joint" and not exact:
-            # Each coefficient can chase the noise a little, so more of them need a higher ω.
-            first_rung *= max(1.0, point.beta.size / 100)
-        rung, omega, path = climb(problem, solve, point, self.omega, first_rung, fall_back)
-        # The joint information holds the penalty's curvature, which grows as the estimate drifts.
-        drifts = self.algorithm == "joint" and not exact
-        if_flat = Status.OMEGA_TOO_LARGE if drifts else Status.UNIDENTIFIED
-        return _optimum(problem, rung, box, omega=omega, path=path, if_flat=if_flat)
+        return self.fallbacks(model)[0].optimise(model, data, criterion, start, box)
+
+    def attempts(self, model: Model, data: Data) -> Iterator[Remedy]:
+        """The first attempt, and then every remedy that SEES has."""
+        if self.choice or not self.efficient:
+            yield from map(Remedy, self.fallbacks(model))
+            return
+        kind, checked = kind_of(model.sieve_form()), not (self.sieve or self.points)
+        last = dataclasses.replace(self._attempt(model), checked=checked)
+        yield Remedy(_hasty(kind, last))
+
+        for sieve in kind.finer(data, last.sieve) if checked else ():
+            last = dataclasses.replace(last, sieve=sieve)
+            yield Remedy(_hasty(kind, last))
+        if kind.takes_limit(last.sieve):
+            return
+        higher = last.effort._replace(omega_boost=np.asarray(_HIGHER_OMEGA))
+        yield Remedy(_hasty(kind, dataclasses.replace(last, effort=higher)), mends_failure=False)
+        if _joint_can_help(kind, last):
+            yield Remedy(_jointly(last), mends_distance=False)
+        if isinstance(last.sieve, Table):
+            yield Remedy(Limit(last.sieve, self.max_steps))
+        else:
+            yield Remedy(dataclasses.replace(last, on_equilibrium=True), mends_distance=False)
+
+    def fallbacks(self, model: Model) -> list[Estimator]:
+        kind, attempt = kind_of(form_for(model, self)), self._attempt(model)
+        if kind.takes_limit(attempt.sieve) and self.efficient and not self.choice:
+            return [Limit(attempt.sieve, self.max_steps)]
+        # At one ω the two algorithms give different estimates, so neither stands in for the other.
+        if self.choice != "number" and _joint_can_help(kind, attempt):
+            return [_hasty(kind, attempt, limit=False), _jointly(attempt)]
+        return [attempt]
+
+    def _attempt(self, model: Model) -> Attempt:
+        sieve = self.sieve or form_for(model, self).sieve()
+        return Attempt(self.algorithm, sieve, self.points, self.omega, Effort(self.max_steps))
 
 
 class AMLE(Estimator):
@@ -133,50 +150,44 @@ class AMLE(Estimator):
         return True
 
     def check(self, model: Model, data: Data) -> None:
-        check_pairing(model, data, self.sieve, self.points)
+        self._attempt(model).check(model, data)
 
     def optimise(
         self, model: Model, data: Data, criterion: Criterion, start: Array, box: Box
     ) -> Optimum:
-        problem, point = problem_and_start(
-            model, data, criterion, start, box, self.sieve, self.points
-        )
+        attempt = self._attempt(model)
+        takes_limit = kind_of(model.sieve_form()).takes_limit(attempt.sieve)
+        way = Limit(attempt.sieve, self.max_steps) if takes_limit else attempt
+        found = way.optimise(model, data, criterion, start, box)
+        return dataclasses.replace(found, omega=None, path=None)
 
-        def solve(point: Point, weights: Weights, purpose: Purpose) -> Rung:
-            # The data serve only in the warm-up, to choose the equilibrium.
-            weights = weights._replace(likelihood=jnp.where(purpose.warm_up, 1.0, 0.0))
-            return algorithms.nested(problem, box, self.max_steps, point, weights, purpose)
-
-        rung, _, _ = climb(problem, solve, point, OmegaPath.single(None), _FIRST_RUNG["nested"])
-        return _optimum(problem, rung, box)
+    def _attempt(self, model: Model) -> Attempt:
+        sieve, effort = self.sieve or model.sieve_form().sieve(), Effort(self.max_steps)
+        return Attempt("approximate", sieve, self.points, OmegaPath.single(None), effort)
 
 
-def _optimum(problem: Problem, rung: Rung, box: Box, **extras: Any) -> Optimum:
-    beta, theta = rung.point.beta, box.clip(rung.point.theta)
-    values = problem.reader(theta, order=1)(beta, rung.slopes)
-    still = jnp.zeros_like(theta)
+def _hasty(kind: Kind, attempt: Attempt, limit: bool = True) -> Estimator:
+    """The attempt as it is run when a remedy may follow."""
+    if limit and kind.takes_limit(attempt.sieve):
+        return Limit(attempt.sieve, attempt.effort.max_steps, attempt.checked)
+    if attempt.algorithm == "joint":
+        return attempt
+    steps = attempt.effort.max_steps
+    patience = (jnp if isinstance(steps, Array) else np).minimum(steps, _PATIENCE)
+    effort = attempt.effort._replace(max_steps=patience, most_failed_rungs=np.asarray(1))
+    return dataclasses.replace(attempt, effort=effort)
 
-    def true_terms(move: Array) -> Array:
-        return problem.terms(values(move), theta + move)
 
-    def response_terms(move: Array) -> Array:
-        return problem.terms(values(move, still), theta + move, respond=True)
+def _joint_can_help(kind: Kind, attempt: Attempt) -> bool:
+    """Where equilibria merge, β̂(θ) has a kink that stops the nested search, and not the joint one.
 
-    is_pseudo = rung.jacobian is not None
-    return Optimum(
-        theta,
-        rung.status,
-        rung.loglik,
-        rung.distance,
-        rung.steps,
-        rung.information,
-        response_terms if is_pseudo else true_terms,
-        problem.fitted(values(still), theta),
-        jacobian=rung.jacobian,
-        full_scores=jax.jacfwd(true_terms)(still) if is_pseudo else None,
-        penalty=rung.penalty,
-        **extras,
-    )
+    On the table the two have one limit, and the joint one cannot drift.
+    """
+    return attempt.algorithm == "nested" and isinstance(attempt.sieve, Table) and not kind.by_row
+
+
+def _jointly(attempt: Attempt) -> Attempt:
+    return dataclasses.replace(attempt, algorithm="joint", as_fallback=True)
 
 
 def _require_parts(sieve: object, points: object) -> None:

@@ -6,7 +6,8 @@ from jax import Array
 from seesjax.core.criteria import Likelihood, unit_weights
 from seesjax.core.model import Data, Model
 from seesjax.core.options import Options
-from seesjax.core.solution import Solution
+from seesjax.core.solution import Check, Solution
+from seesjax.problems.kind import Reference
 from seesjax.problems.kinds import kind_of
 from seesjax.sieves import Sieve
 from seesjax.solvers.box import Box
@@ -19,18 +20,27 @@ def distance_to_mle(
     options: Options,
     weights: Array | None = None,
     sieve: Sieve | None = None,
-) -> tuple[Array, Array]:
-    """One Newton step of the exact likelihood, in its standard errors, and whether it exists.
+) -> Check:
+    """The check of an estimate that was made without one.
 
     The fitted p is first polished to an exact equilibrium, so the step stays on its branch. For
     a continuous state, a sieve larger than the model's and the fit's `sieve` stands in for that.
     """
     weights = unit_weights(data) if weights is None else weights
     model = model.calibrate(data, weights)
-    theta = solution.theta
+    theta, box = solution.theta, Box(options.lower, options.upper, options.free)
     exact = kind_of(model).reference(data, Likelihood(weights), sieve, solution.fitted, theta)
-    box = Box(options.lower, options.upper, options.free)
-    step = box.ascent(theta, exact.gradient, exact.information)
-    distance = jnp.where(step.variance > 0, step.theta / jnp.sqrt(step.variance), 0.0)
-    exists = exact.found & jnp.isfinite(step.distance)
-    return jnp.where(exists, distance, jnp.nan), exists
+    return check_against(exact, theta, box)
+
+
+def check_against(reference: Reference, theta: Array, box: Box) -> Check:
+    """One Newton step of the reference from θ, in the reference's own standard errors."""
+    ascent = box.ascent(theta, reference.gradient, reference.information)
+    step = jnp.where(ascent.variance > 0, ascent.theta / jnp.sqrt(ascent.variance), 0.0)
+    exists = reference.found & jnp.isfinite(ascent.distance)
+    return Check(
+        jnp.where(exists, step, jnp.nan),
+        jnp.where(exists, jnp.max(jnp.abs(step)), jnp.inf),
+        jnp.where(exists, reference.loglik, jnp.nan),
+        jnp.where(exists, ascent.gain / 2, jnp.nan),
+    )

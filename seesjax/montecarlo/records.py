@@ -7,8 +7,9 @@ import numpy as np
 Records = dict[str, np.ndarray]
 """Arrays with a row per replication.
 
-`design` and `replication` have shape (rows,); `status`, `loglik` and `omega` have shape
-(rows, estimators); `theta` and `std_errors` have shape (rows, estimators, parameters).
+`design` and `replication` have shape (rows,); `status`, `attempt`, `loglik` and `omega` have shape
+(rows, estimators); `theta` and `std_errors` have shape (rows, estimators, parameters). `attempt`
+counts the attempts that came before the one which gave the answer.
 """
 
 
@@ -18,11 +19,18 @@ def no_records(estimators: int, parameters: int) -> Records:
         "design": np.empty(0, np.int64),
         "replication": np.empty(0, np.int64),
         "status": np.empty((0, estimators), np.int8),
+        "attempt": np.empty((0, estimators), np.int8),
         "loglik": np.empty((0, estimators)),
         "omega": np.empty((0, estimators)),
         "theta": np.empty((0, estimators, parameters)),
         "std_errors": np.empty((0, estimators, parameters)),
     }
+
+
+def from_saved(arrays: Records) -> Records:
+    """The records among saved arrays. Format 1 knew only first attempts."""
+    arrays = {"attempt": np.zeros_like(arrays["status"])} | arrays
+    return {name: arrays[name] for name in no_records(0, 0)}
 
 
 def stack(parts: Sequence[Records]) -> Records:

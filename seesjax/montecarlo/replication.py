@@ -5,20 +5,28 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, PartitionSpec
 
-from seesjax.core.model import Model
+from seesjax.core.model import Data, Model
 from seesjax.core.options import Options
+from seesjax.core.sampling import Sampling
+from seesjax.core.solution import Solution
+from seesjax.estimation.escalation import Answer, Task, Verdict, escalate
 from seesjax.estimation.pure import run
 from seesjax.montecarlo.footprint import Footprint
+from seesjax.montecarlo.records import Records
 from seesjax.montecarlo.sampling import draw_replication
 from seesjax.simulation.drawing import Truth
+from seesjax.solvers.compiling import compiled
 from seesjax.status import Status
 
 BATCHES_PER_CALL = 64
 """The most batches that one call runs on each device."""
+
+_FOR_ESCALATION = {"gap", "exact_loglik"}
 
 
 class Experiment(eqx.Module):
@@ -50,21 +58,47 @@ class Batches(eqx.Module):
 
 
 def replicate(experiment: Experiment, number: Array) -> dict[str, Array]:
-    """Draw one sample and run every estimator on it. XLA drops whatever is not kept here."""
-    model = experiment.model
-    drawn = draw_replication(model, experiment.truth, experiment.stream, number, experiment.n)
-    solutions = [run(model, drawn.data, each, experiment.options) for each in experiment.estimators]
-    numbers = {
-        "theta": [solution.theta for solution in solutions],
-        "std_errors": [solution.std_errors for solution in solutions],
-        "loglik": [solution.loglik for solution in solutions],
-        "omega": [jnp.nan if each.omega is None else each.omega for each in solutions],
-    }
-    status = jnp.stack([solution.status for solution in solutions])
-    return {
-        "status": jnp.where(drawn.ok, status, int(Status.BAD_DRAW)).astype(jnp.int8),
-        **{name: jnp.where(drawn.ok, jnp.array(each), jnp.nan) for name, each in numbers.items()},
-    }
+    """Draw one sample, and make each estimator's first attempt. XLA drops what is not kept here."""
+    model, drawn = experiment.model, _draw(experiment, number)
+    attempts = [next(each.attempts(model, drawn.data)).attempt for each in experiment.estimators]
+    rows = [_kept(run(model, drawn.data, each, experiment.options)) for each in attempts]
+    numbers = {name: jnp.array([row[name] for row in rows]) for name in rows[0]}
+    status = jnp.where(drawn.ok, numbers.pop("status"), int(Status.BAD_DRAW)).astype(jnp.int8)
+    return {"status": status} | {k: jnp.where(drawn.ok, x, jnp.nan) for k, x in numbers.items()}
+
+
+def with_remedies(experiment: Experiment, numbers: range, first: Records) -> Records:
+    """The records of these replications, with those that need it escalated as in `fit`."""
+    records = {name: np.array(x) for name, x in first.items() if name not in _FOR_ESCALATION}
+    records["attempt"] = np.zeros_like(records["status"])
+    verdicts = Verdict(*(first[name] for name in Verdict._fields))
+    for row, column in np.argwhere(~verdicts.stands):
+        data = jax.device_get(_drawn_data(experiment, np.uint32(numbers[row])))
+        sampling = Sampling(np.ones(len(jax.tree.leaves(data)[0])))
+        estimator = experiment.estimators[column]
+        task = Task(experiment.model, data, estimator, experiment.options, sampling)
+        answer = escalate(task, Answer(None, Verdict(*(x[row, column] for x in verdicts))))
+        found = {} if answer.solution is None else _kept(answer.solution)
+        found |= {"status": answer.verdict.final_status, "attempt": answer.number}
+        for name in found.keys() - _FOR_ESCALATION:
+            records[name][row, column] = found[name]
+    return records
+
+
+def _draw(experiment: Experiment, number: Array) -> Any:
+    model, truth, stream = experiment.model, experiment.truth, experiment.stream
+    return draw_replication(model, truth, stream, number, experiment.n)
+
+
+@compiled
+def _drawn_data(experiment: Experiment, number: Array) -> Data:
+    return _draw(experiment, number).data
+
+
+def _kept(solution: Solution) -> dict[str, Any]:
+    omega = np.nan if solution.omega is None else solution.omega
+    kept = {"std_errors": solution.std_errors, "loglik": solution.loglik, "omega": omega}
+    return kept | Verdict.of(solution)._asdict()
 
 
 def run_batches(experiment: Experiment, span: Array, hardware: Hardware) -> Batches:

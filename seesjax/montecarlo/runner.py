@@ -17,6 +17,7 @@ from seesjax.montecarlo.replication import (
     Experiment,
     Hardware,
     run_batches,
+    with_remedies,
 )
 from seesjax.problems.memory import device_bytes
 from seesjax.solvers.compiling import compiled
@@ -83,7 +84,8 @@ class Runner:
             arrays = {name: np.asarray(x) for name, x in self._call(numbers).arrays.items()}
             seconds = max(time.perf_counter() - began, 1e-6)
         self._seconds_per_batch = seconds / math.ceil(len(numbers) / self.lanes)
-        return {name: x.reshape(-1, *x.shape[2:])[: len(numbers)] for name, x in arrays.items()}
+        first = {name: x.reshape(-1, *x.shape[2:])[: len(numbers)] for name, x in arrays.items()}
+        return with_remedies(self._experiment, numbers, first)
 
     def _call(self, numbers: range) -> Batches:
         span = np.array([numbers.start, numbers.stop], np.int64)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from seesjax.montecarlo.designs import Design
 from seesjax.montecarlo.outline import Outline
-from seesjax.montecarlo.records import Records, no_records
+from seesjax.montecarlo.records import Records, from_saved
 from seesjax.montecarlo.sampling import Population
 from seesjax.montecarlo.summary import summarise
 from seesjax.report.plots import plot_distributions
@@ -36,7 +36,8 @@ class Study:
         """A row for each design, replication, estimator and parameter, failed ones included.
 
         The columns are `design`, `n`, `replication`, `estimator`, `parameter`, `true`,
-        `estimate`, `std_error`, `converged`, `status`, `loglik` and `omega`.
+        `estimate`, `std_error`, `converged`, `status`, `loglik`, `omega` and `escalations`, the
+        attempts that came before the one which gave the answer.
         """
         outline, records = self._outline, self._records
         row, estimator, parameter = np.indices(records["theta"].shape).reshape(3, -1)
@@ -56,6 +57,7 @@ class Study:
                 "status": pd.Index(status_names).take(status),
                 "loglik": records["loglik"][row, estimator],
                 "omega": records["omega"][row, estimator],
+                "escalations": records["attempt"][row, estimator],
             }
         )
 
@@ -115,8 +117,7 @@ class Study:
     @classmethod
     def from_archive(cls, meta: dict[str, Any], arrays: Records) -> Self:
         """The study that `save` wrote."""
-        records = {name: arrays[name] for name in no_records(0, 0)}
-        return cls(Outline.from_json(meta["outline"]), records)
+        return cls(Outline.from_json(meta["outline"]), from_saved(arrays))
 
     def _design(self, position: int | None) -> Design:
         designs = self._outline.designs

@@ -42,6 +42,7 @@ def summarise(outline: Outline, records: Records, level: float) -> Table:
                     | {"parameter": parameter, "true": true}
                     | _performance(estimates, errors, true, critical)
                     | counts
+                    | {"escalated": np.count_nonzero(drawn["attempt"][:, column])}
                     | {"on_bound": np.isnan(errors).sum()}
                 )
     return _table(pd.DataFrame(rows), outline, level)
@@ -113,6 +114,10 @@ def _table(frame: pd.DataFrame, outline: Outline, level: float) -> Table:
     if len(outline.designs) == 1:
         frame = frame.droplevel(["design", "n"])
         title += f", n = {outline.designs[0].n:,}"
+    if frame["escalated"].any():
+        notes.append("An escalated replication has its answer from a later attempt than the first.")
+    else:
+        frame = frame.drop(columns="escalated")
     if frame["on_bound"].any():
         notes.append(
             "An estimate on a bound has no standard error, so mean_se and coverage omit it."

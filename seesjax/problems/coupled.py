@@ -32,7 +32,7 @@ class CoupledProblem(Problem, abc.ABC):
     def _derivatives(self, beta: Array, theta: Array, weights: Weights) -> Derivatives:
         # Far from equilibrium the residuals' curvature makes the Hessian indefinite, and sends θ
         # to other branches. Measuring them from where they stand leaves Gauss–Newton's Hessian.
-        origin = jnp.where(weights.rough, self.residuals(beta, theta), 0.0)
+        origin = self.residuals(beta, theta) if weights.rough else 0.0
 
         def curved(flat: Array, theta: Array) -> Array:
             penalty = jnp.sum((self.residuals(flat[None], theta) - origin) ** 2)

@@ -34,6 +34,10 @@ class Kind(abc.ABC):
     """A model as the engine sees it."""
 
     name: ClassVar[str]
+    by_row: ClassVar[bool] = False
+    """Whether each row has its own equilibrium."""
+    can_pad: ClassVar[bool] = False
+    """Whether rows of weight 0 change nothing, on any sieve, but the `by_row` output."""
 
     def __init__(self, model: Any) -> None:
         self.model = model
@@ -74,6 +78,14 @@ class Kind(abc.ABC):
             self.require_room(data, sieve, points, "Table()")
         else:
             require_room_for_system(self.system(data, unweighted(data)))
+
+    def takes_limit(self, sieve: Sieve) -> bool:
+        """Whether SEES on this sieve should go straight to ω = ∞, unless the user chose ω."""
+        return False
+
+    def projected(self, data: Data, criterion: Criterion, sieve: Sieve, theta: Array) -> Equations:
+        """The equations that hold on `sieve` at ω = ∞. On the table they are the exact ones."""
+        return self.system(data, criterion)
 
     def finer(self, data: Data, sieve: Sieve) -> list[Sieve]:
         """The sieves to try, in order, should the default `sieve` prove too coarse."""

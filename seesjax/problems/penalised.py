@@ -1,6 +1,6 @@
 """Maximise ℓ − ωρ: over (β, θ) for the joint algorithm, over β alone for an inner solve."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -25,31 +25,34 @@ class Profile(NamedTuple):
 
     `slopes` is dβ̂/dθ, `multiplier` solves the β block against ∇ᵦℓ, and `information` is minus
     the Schur complement. `rounding` is the error to expect on its diagonal, where large terms
-    cancel.
+    cancel. The last three are None while θ is held still.
     """
 
     loglik: Array
     penalty: Array
     slopes: Array
     multiplier: Array
-    information: Array
-    variance: Array
-    rounding: Array
     damped: Array
+    information: Any = None
+    variance: Any = None
+    rounding: Any = None
 
 
 def maximise_penalised(
     problem: Problem,
     start: Point,
-    box: Box,
+    box: Box | None,
     weights: Weights,
     tolerance: ArrayLike,
     max_steps: ArrayLike,
 ) -> Outcome:
-    """Newton's method with β eliminated, so a step is linear in the number of blocks."""
+    """Newton's method with β eliminated, so a step is linear in the number of blocks.
+
+    Without a `box`, θ is held still.
+    """
 
     def probe(point: Point) -> Probe:
-        beta, theta = point.beta, box.clip(point.theta)
+        beta, theta = point.beta, point.theta if box is None else box.clip(point.theta)
         found = problem.derivatives(beta, theta, weights)
         blocks, damped = linalg.damped_cholesky(found.beta_beta)
         factor = problem.curvature(beta, theta, weights, blocks)
@@ -60,30 +63,24 @@ def maximise_penalised(
             return found.beta_theta @ theta
 
         slopes = implicit.sensitivity(stationarity, beta, theta, factor)
+        gain = jnp.sum(found.beta * correction)
+        profile = Profile(found.loglik, found.penalty, slopes, multiplier, damped)
+        here, merit = Point(beta, theta), -found.criterion
+        if box is None:
+            step = Point(correction, jnp.zeros_like(theta))
+            return Probe(here, step, merit, gain, jnp.abs(gain), profile)
+
         border, flat_slopes = (x.reshape(-1, len(theta)) for x in (found.beta_theta, slopes))
         information = found.theta_theta + linalg.product(border.T, flat_slopes)
         gradient = found.theta + jnp.sum(slopes * found.beta[..., None], axis=(0, 1))
-        step = box.ascent(theta, gradient, information)
-        gain = jnp.sum(found.beta * correction)
+        move = box.ascent(theta, gradient, information)
         bends = jnp.diagonal(found.beta_beta, axis1=1, axis2=2)[..., None]
         rounding = jnp.finfo(float).eps * jnp.sum(jnp.abs(bends) * slopes**2, axis=(0, 1))
-        return Probe(
-            Point(beta, theta),
-            Point(correction + follow(slopes, step.theta), step.theta),
-            merit=-found.criterion,
-            slope=gain + step.gain,
-            distance=jnp.abs(gain) + step.distance,
-            details=Profile(
-                found.loglik,
-                found.penalty,
-                slopes,
-                multiplier,
-                information,
-                step.variance,
-                rounding,
-                damped,
-            ),
+        step = Point(correction + follow(slopes, move.theta), move.theta)
+        profile = profile._replace(
+            information=information, variance=move.variance, rounding=rounding
         )
+        return Probe(here, step, merit, gain + move.gain, jnp.abs(gain) + move.distance, profile)
 
     outcome = newton(probe, start, tolerance, max_steps)
     at_saddle = outcome.converged & outcome.probe.details.damped

@@ -44,7 +44,7 @@ class Weights(NamedTuple):
     likelihood: ArrayLike
     omega: ArrayLike
     roughness: ArrayLike
-    rough: ArrayLike = False
+    rough: bool = False
 
 
 class Derivatives(NamedTuple):

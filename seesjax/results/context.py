@@ -5,8 +5,10 @@ import dataclasses
 from seesjax.core.model import Data, Model
 from seesjax.core.options import Options
 from seesjax.core.sampling import Sampling
+from seesjax.core.solution import Solution
 from seesjax.data.frame import Frame
 from seesjax.data.sampling import Design
+from seesjax.estimation.escalation import Answer, Task, settle
 from seesjax.estimators.base import Estimator
 
 
@@ -21,6 +23,15 @@ class FitContext:
     cov_type: str
     sampling: Sampling
     design: Design
+    answer: Answer
+
+    @property
+    def task(self) -> Task:
+        return Task(self.model, self.data, self.estimator, self.options, self.sampling)
+
+    def refit(self, options: Options) -> Solution:
+        """The fit under other options, starting with the attempt that gave the answer."""
+        return settle(dataclasses.replace(self.task, options=options), self.answer.place).solution
 
     @property
     def frame(self) -> Frame:

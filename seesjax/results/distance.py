@@ -2,12 +2,15 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 
 from seesjax.core.continuous import ContinuousModel, state_dimensions
+from seesjax.core.solution import Check
 from seesjax.errors import ModelError
 from seesjax.inference.distance import distance_to_mle
 from seesjax.problems.continuous.galerkin import fine_sieve
+from seesjax.problems.kinds import kind_of
 from seesjax.results.context import FitContext
 from seesjax.results.record import Record
 from seesjax.sieves import Sieve
@@ -37,12 +40,10 @@ def measure(record: Record, fit: FitContext) -> Distance:
     if not np.isfinite(record.theta).all():
         return Distance(None, "the fit gave no finite estimate.")
     try:
-        step, found = _distance_to_mle(
-            fit.model, fit.data, record.solution, fit.options, fit.sampling.weights, _sieve(fit)
-        )
+        step = check_of(record, fit).step
     except ModelError as error:
         return Distance(None, str(error))
-    if not (found and np.isfinite(step).all()):
+    if not np.isfinite(step).all():
         reason = "near the estimate, no exact equilibrium with a concave likelihood was found."
         if record.kind == "continuous":
             reason = (
@@ -55,6 +56,8 @@ def measure(record: Record, fit: FitContext) -> Distance:
 
 def too_costly(record: Record, fit: FitContext | None) -> Distance | None:
     """What stands in for the distance where it should be computed only on request."""
+    if record.solution.check is not None:
+        return None
     p = record.solution.fitted.p
     unknowns = p.size
     if fit is not None and isinstance(fit.model, ContinuousModel):
@@ -68,7 +71,18 @@ def too_costly(record: Record, fit: FitContext | None) -> Distance | None:
     )
 
 
+def check_of(record: Record, fit: FitContext) -> Check:
+    """The check that the fit made, or else one made now."""
+    if record.solution.check is not None:
+        return record.solution.check
+    model = fit.model.sieve_form() if record.sieved else fit.model
+    solution = dataclasses.replace(record.solution, path=None, starts=None)
+    arguments = model, fit.data, solution, fit.options, fit.sampling.weights, _sieve(fit)
+    return jax.device_get(_distance_to_mle(*arguments))
+
+
 def _sieve(fit: FitContext) -> Sieve | None:
-    """The fit's sieve, where the check depends on it. Other models share one compiled check."""
-    continuous = isinstance(fit.model, ContinuousModel)
-    return getattr(fit.estimator, "sieve", None) if continuous else None
+    """The sieve that gave the answer, where the check depends on it. Others share one program."""
+    if kind_of(fit.model.sieve_form()).by_row:
+        return None
+    return getattr(fit.task.attempt(fit.answer.place), "sieve", None)

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from seesjax.core.solution import Fitted, Path, Solution, Starts
+from seesjax.core.solution import Check, Fitted, Path, Solution, Starts
 from seesjax.problems.kinds import kind_of
 from seesjax.results.context import FitContext
 from seesjax.status import Status
 
-_PARTS = {"fitted": Fitted, "path": Path, "starts": Starts}
+_PARTS = {"fitted": Fitted, "path": Path, "starts": Starts, "check": Check}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -21,6 +21,7 @@ class Record:
     `kind` is "separable", "finite" or "continuous". `sieved` says that the estimate rests on a
     sieve. `edges` holds each parameter's finite bounds. `second_clusters` counts the second
     direction of two-way clusters, and `weights` names the column of sampling weights.
+    `attempt` says what gave the answer, where the estimator's name does not.
     """
 
     solution: Solution
@@ -38,6 +39,7 @@ class Record:
     second_clusters: int | None = None
     units: int | None = None
     weights: str | None = None
+    attempt: str | None = None
 
     @staticmethod
     def from_fit(fit: FitContext, solution: Solution) -> "Record":
@@ -60,6 +62,9 @@ class Record:
             second_clusters=clusters[1],
             units=fit.design.count_units(),
             weights=None if fit.design.weights is None else str(fit.design.weights),
+            attempt=None
+            if fit.answer.label == fit.estimator.label
+            else f"Attempt {fit.answer.number + 1}: {fit.answer.label}",
         )
 
     @staticmethod

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import itertools
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -15,6 +16,7 @@ from seesjax.core.model import Data, Model
 from seesjax.core.options import Options
 from seesjax.core.sampling import Sampling
 from seesjax.errors import ConvergenceWarning
+from seesjax.estimation.escalation import Answer, Task, Verdict, escalate
 from seesjax.estimation.pure import run
 from seesjax.estimators.base import Estimator
 from seesjax.report.table import Table
@@ -88,11 +90,10 @@ def bootstrap(
     codes = resampled_groups(fit, cluster)
     options = dataclasses.replace(fit.options, start=record.theta, cov_type=np.asarray(0), starts=1)
     units = np.arange(len(fit.sampling.counts)) if codes is None else codes
-    chunks = [
-        jax.device_get(_refit(fit.model, fit.data, fit.estimator, options, fit.sampling, counts))
-        for counts in resampled_weights(units, replications, seed)
-    ]
-    theta, status = (np.concatenate(part)[:replications] for part in zip(*chunks, strict=True))
+    task = dataclasses.replace(fit.task, options=options)
+    verdicts = _verdicts(task, fit.answer.place, resampled_weights(units, replications, seed))
+    ends = [(each.theta, each.final_status) for each in itertools.islice(verdicts, replications)]
+    theta, status = map(np.array, zip(*ends, strict=True))
     names = pd.Index(record.names, name="parameter")
     draws = pd.DataFrame(theta, columns=names).rename_axis("replication")
     good = status == Status.CONVERGED
@@ -115,6 +116,16 @@ def resampled_weights(units: np.ndarray, replications: int, seed: int) -> Iterat
         yield np.array([np.bincount(row, minlength=count)[units] for row in picks], dtype=float)
 
 
+def _verdicts(task: Task, place: int, chunks: Iterator[np.ndarray]) -> Iterator[Verdict]:
+    """Run the attempt that gave the estimate on whole chunks, and its remedies one by one."""
+    attempt = task.attempt(place)
+    for chunk in chunks:
+        found = _refit(task.model, task.data, attempt, task.options, task.sampling, chunk)
+        for counts, *verdict in zip(chunk, *jax.device_get(found), strict=True):
+            resampled = dataclasses.replace(task, sampling=task.sampling.resampled(counts))
+            yield escalate(resampled, Answer(None, Verdict(*verdict), place=place)).verdict
+
+
 @compiled
 def _refit(
     model: Model,
@@ -123,10 +134,9 @@ def _refit(
     options: Options,
     sampling: Sampling,
     counts: Array,
-) -> tuple[Array, Array]:
-    def one(counts: Array) -> tuple[Array, Array]:
-        solution = run(model, data, estimator, options, sampling.resampled(counts))
-        return solution.theta, solution.status
+) -> Verdict:
+    def one(counts: Array) -> Verdict:
+        return Verdict.of(run(model, data, estimator, options, sampling.resampled(counts)))
 
     return lax.map(one, counts, batch_size=_BATCH)
 

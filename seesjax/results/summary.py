@@ -3,15 +3,14 @@
 import numpy as np
 import pandas as pd
 
+from seesjax.estimation.escalation import FAR
 from seesjax.report.table import Table
 from seesjax.results import sampling
 from seesjax.results.distance import Distance
+from seesjax.results.failure import explain
 from seesjax.results.history import optima_table
 from seesjax.results.intervals import interval_table, require_level
 from seesjax.results.record import Record
-
-# In standard errors: a bias of this size lowers the coverage of a 95% interval to 94.9%.
-_FAR = 0.1
 
 
 def summarise(record: Record, distance: Distance | None, level: float) -> Table:
@@ -21,7 +20,7 @@ def summarise(record: Record, distance: Distance | None, level: float) -> Table:
     title = record.title
     facts = _facts(record, distance)
     if not record.converged:
-        alarm = f"WARNING: these values are not estimates. The fit ended with {record.status}"
+        alarm = f"WARNING: these values are not estimates. The fit ended with {explain(record)}"
         return Table({"last_value": record.theta}, index, title=title, notes=[alarm, *facts])
     warnings = [
         f"WARNING: {text}" for text in _warnings(record, distance) + sampling.cautions(record)
@@ -40,12 +39,14 @@ def _facts(record: Record, distance: Distance | None) -> list[str]:
         f"{likelihood}: {float(solution.loglik):.4f}",
         f"Gradient norm: {float(solution.gradient_norm):.1e} standard errors",
     ]
+    if record.attempt is not None:
+        facts.append(record.attempt)
     if solution.omega is not None:
         facts.append(f"Penalty weight omega (ω): {float(solution.omega):.3g}")
     if solution.penalty is not None:
         facts.append(f"Equilibrium penalty rho (ρ): {float(solution.penalty):.2e}")
     if solution.path is not None and np.any(solution.path.joint):
-        facts.append("The joint algorithm took over from the nested one, at the rungs in `path`")
+        facts.append("The joint algorithm took over from the nested one")
     if distance is not None:
         facts.append(f"Distance to the MLE: {_describe(record, distance)}")
     if record.fixed:
@@ -67,7 +68,7 @@ def _warnings(record: Record, distance: Distance | None) -> list[str]:
     warnings = []
     if distance is not None and distance.alarming:
         warnings.append("the estimate could not be checked against the MLE. Try a larger sieve.")
-    elif distance is not None and distance.step and (gap := np.abs(distance.step).max()) > _FAR:
+    elif distance is not None and distance.step and (gap := np.abs(distance.step).max()) > FAR:
         advice = (
             "The approximation matters: use a larger sieve, or a larger omega if you set it."
             if record.efficient

@@ -11,6 +11,9 @@ from jax.typing import ArrayLike
 from seesjax.solvers import linalg
 from seesjax.solvers.newton import Outcome, Probe, newton
 
+# A scale that must shrink a long way then does so tenfold at each step.
+_TOWARDS_BOUND = 0.9
+
 
 class Step(NamedTuple):
     """A step in θ and the gain it promises.
@@ -50,10 +53,14 @@ class Box(NamedTuple):
         stopped = jnp.where(direction > 0, theta >= self.upper, theta <= self.lower)
         return stopped | ~self.free
 
-    def cut(self, theta: Array, step: Array) -> Array:
-        """The step without its blocked parts, ended at the first bound it meets."""
+    def cut(self, theta: Array, step: Array, near: ArrayLike = jnp.inf) -> Array:
+        """The step without its blocked parts, ended at the first bound it meets.
+
+        It stops short of a bound that is not yet `near`, since many models are undefined there.
+        """
         step = jnp.where(self.blocks(theta, step), 0.0, step)
         room = jnp.where(step > 0, self.upper, self.lower) - theta
+        room = jnp.where(jnp.abs(room) > near, _TOWARDS_BOUND * room, room)
         return step * jnp.min(jnp.where(step == 0, 1.0, jnp.minimum(room / step, 1.0)))
 
     def ascent(self, theta: Array, gradient: Array, information: Array) -> Step:
@@ -62,8 +69,9 @@ class Box(NamedTuple):
         gradient = jnp.where(movable, gradient, 0.0)
         root, _ = linalg.inverse_root(information, movable)
         whitened = jnp.sum(root * gradient[:, None], axis=0)
-        step = self.cut(theta, jnp.sum(root * whitened[None, :], axis=1))
-        return Step(step, jnp.sum(gradient * step), jnp.sum(whitened**2), jnp.sum(root**2, axis=1))
+        variance = jnp.sum(root**2, axis=1)
+        step = self.cut(theta, jnp.sum(root * whitened[None, :], axis=1), jnp.sqrt(variance))
+        return Step(step, jnp.sum(gradient * step), jnp.sum(whitened**2), variance)
 
 
 def second_order(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array, Array]:

@@ -16,7 +16,8 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 _TINY = 10
-_EIGENVALUE_FLOOR = 1e-13
+# Rounding in a matrix of unit diagonal.
+_EIGENVALUE_FLOOR = 1e-14
 _HELD_EIGENVALUE = 7.389
 
 

@@ -3,9 +3,6 @@
 import warnings
 from typing import Any
 
-import jax
-import numpy as np
-
 from seesjax.core.model import Data, Model
 from seesjax.core.options import Bounds, Options, Values
 from seesjax.core.sampling import Sampling, with_units
@@ -13,15 +10,14 @@ from seesjax.data.checks import require_rows
 from seesjax.data.frame import Frame
 from seesjax.data.sampling import Design
 from seesjax.errors import ConvergenceWarning
-from seesjax.estimation.pure import run
+from seesjax.estimation.escalation import Task, settle
 from seesjax.estimators.base import Estimator
 from seesjax.estimators.sees import SEES
 from seesjax.results.context import FitContext
+from seesjax.results.failure import explain
+from seesjax.results.record import Record
 from seesjax.results.result import Result
-from seesjax.solvers.compiling import compiled
 from seesjax.tracing.rehearsal import check, check_definition
-
-_compiled_run = compiled(run)
 
 
 def fit(
@@ -75,11 +71,12 @@ def fit(
     sampling = Sampling(*design.encode(arrays))
     check(model, arrays, estimator)
 
-    solution = jax.tree.map(np.asarray, _compiled_run(model, arrays, estimator, options, sampling))
-    context = FitContext(model, arrays, estimator, options, cov_type, sampling, design)
-    result = Result.from_fit(context, solution)
+    answer = settle(Task(model, arrays, estimator, options, sampling))
+    context = FitContext(model, arrays, estimator, options, cov_type, sampling, design, answer)
+    record = Record.from_fit(context, answer.solution)
+    result = Result(record, context)
     if not result.converged:
-        message = f"{estimator.label} did not converge; {result.status}"
+        message = f"{estimator.label} did not converge; {explain(record)}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return result
 

@@ -20,6 +20,7 @@ from seesjax.sieves import Basis, Observed, PenaltyPoints, Sieve
 
 class Separable(Kind):
     name = "separable"
+    by_row = can_pad = True
     model: SeparableModel
 
     def problem(

@@ -1,0 +1,59 @@
+"""SEES at ω = ∞, where the sieve solves the equilibrium condition and the data have no say in p."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from seesjax.core.criteria import Criterion
+from seesjax.core.model import Data, Model
+from seesjax.core.solution import Path
+from seesjax.estimators.base import Estimator, Optimum
+from seesjax.estimators.exact import nested_fixed_point
+from seesjax.problems.kind import Reference
+from seesjax.problems.kinds import check_pairing, kind_of
+from seesjax.sieves import Sieve
+from seesjax.solvers import linalg
+from seesjax.solvers.box import Box
+
+
+class Limit(Estimator):
+    """A nested fixed point on the sieve's own equations. On the table it is the exact estimator."""
+
+    sieve: Sieve
+    max_steps: Any
+    checked: bool = eqx.field(static=True, default=False)
+
+    @property
+    def label(self) -> str:
+        return f"the limit of large omega on {self.sieve.label}"
+
+    @property
+    def efficient(self) -> bool:
+        return True
+
+    def check(self, model: Model, data: Data) -> None:
+        check_pairing(model.sieve_form(), data, self.sieve, None)
+
+    def optimise(
+        self, model: Model, data: Data, criterion: Criterion, start: Array, box: Box
+    ) -> Optimum:
+        kind = kind_of(model.sieve_form())
+        system = kind.projected(data, criterion, self.sieve, start)
+        found = nested_fixed_point(system, start, box, self.max_steps)
+
+        def reference(criterion: Criterion) -> Reference:
+            return kind.reference(data, criterion, self.sieve, found.fitted, found.theta)
+
+        omega, penalty = jnp.float64(jnp.inf), jnp.sum(found.fitted.residual**2)
+        errors = jnp.linalg.norm(linalg.inverse_root(found.information, box.free)[0], axis=1)
+        row = jnp.array(True), found.theta, found.loglik, errors, omega, penalty, found.steps
+        return dataclasses.replace(
+            found,
+            omega=omega,
+            penalty=penalty,
+            path=Path(*(jnp.asarray(x)[None] for x in row)),
+            reference=reference if self.checked else None,
+        )
