@@ -2,6 +2,8 @@
 
 import enum
 
+from seesjax.support.console import printable
+
 
 class Status(enum.IntEnum):
     """How a fit ended. Saved files hold these numbers, so they never change."""
@@ -29,7 +31,9 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
     def __str__(self) -> str:
-        return "converged" if self is Status.CONVERGED else f"{self.name.lower()}: {self.message}"
+        if self is Status.CONVERGED:
+            return "converged"
+        return printable(f"{self.name.lower()}: {self.message}")
 
     def __format__(self, spec: str) -> str:
         return format(str(self), spec)

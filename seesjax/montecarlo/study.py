@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
+from seesjax.data.formulas import note_formulas
 from seesjax.montecarlo.designs import Design
 from seesjax.montecarlo.outline import Outline
 from seesjax.montecarlo.records import Records, from_saved
@@ -16,6 +17,7 @@ from seesjax.report.table import Table
 from seesjax.status import Status
 from seesjax.storage.archive import FilePath, write_archive
 from seesjax.support.arguments import require_between, require_count
+from seesjax.support.console import printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -92,7 +94,8 @@ class Study:
         require_count(replication, 0, "replication")
         chosen = self._design(design)
         stream = chosen.stream(self._outline.seed)
-        return self._population.sample(chosen.theta, chosen.n, stream, replication)[0]
+        sample, _ = self._population.sample(chosen.theta, chosen.n, stream, replication)
+        return note_formulas(sample, self._population.model)
 
     def plot(self, design: int | None = None) -> "Figure":
         """The sampling distributions, with a panel for each parameter and sample size.
@@ -129,7 +132,7 @@ class Study:
 
     def __repr__(self) -> str:
         outline, status = self._outline, self._records["status"]
-        return (
+        return printable(
             f"<Study of {outline.model} by {', '.join(outline.estimators)}: "
             f"{len(status):,} replications, {np.count_nonzero(status):,} failed fits>"
         )
