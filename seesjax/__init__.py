@@ -25,11 +25,11 @@ with _paused_collector():
     from seesjax.estimators.sees import AMLE, SEES
     from seesjax.montecarlo import Study, monte_carlo, simulate
     from seesjax.results.comparison import compare
+    from seesjax.results.enumeration import equilibria
     from seesjax.results.result import Result
     from seesjax.solvers.compiling import enable_cache
     from seesjax.status import Status
     from seesjax.storage.archive import CorruptFile
-    from seesjax.workflows.enumeration import equilibria
     from seesjax.workflows.fitting import fit, prepare
     from seesjax.workflows.growth import grow_sieve
     from seesjax.workflows.loading import load
