@@ -6,6 +6,7 @@ from seesjax.sieves.bspline import BSpline
 from seesjax.sieves.neural import Neural
 from seesjax.sieves.points import Grid, Halton, Observed, PenaltyPoints, Quadrature
 from seesjax.sieves.polynomial import Bernstein, Chebyshev, Polynomial
+from seesjax.sieves.shaped import Shaped
 
 __all__ = [
     "BSpline",
@@ -18,6 +19,7 @@ __all__ = [
     "PenaltyPoints",
     "Polynomial",
     "Quadrature",
+    "Shaped",
     "Sieve",
     "Table",
 ]

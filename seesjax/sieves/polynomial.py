@@ -7,6 +7,7 @@ import math
 from typing import Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -34,7 +35,7 @@ class _Polynomial(Basis):
         return self.size**dimensions
 
     def basis(self, *coordinates: Array) -> Array:
-        return tensor_product([jnp.stack(self._axis(u), axis=-1) for u in coordinates])
+        return tensor_product([self._axis(u) for u in coordinates])
 
     def quadrature(self) -> tuple[int, int]:
         return 1, 2 * self.size
@@ -43,7 +44,7 @@ class _Polynomial(Basis):
         return along_each_axis(self.roughness * self._bending(), dimensions)
 
     @abc.abstractmethod
-    def _axis(self, u: Array) -> list[Array]: ...
+    def _axis(self, u: Array) -> Array: ...
 
     @abc.abstractmethod
     def _bending(self) -> np.ndarray: ...
@@ -52,7 +53,7 @@ class _Polynomial(Basis):
 class Chebyshev(_Polynomial):
     """Chebyshev polynomials of degree below `size` in each dimension."""
 
-    def _axis(self, u: Array) -> list[Array]:
+    def _axis(self, u: Array) -> Array:
         return _chebyshev(u, self.size)
 
     def _bending(self) -> np.ndarray:
@@ -62,9 +63,10 @@ class Chebyshev(_Polynomial):
 class Bernstein(_Polynomial):
     """The `size` Bernstein polynomials of degree `size - 1` in each dimension."""
 
-    def _axis(self, u: Array) -> list[Array]:
+    def _axis(self, u: Array) -> Array:
         degree = self.size - 1
-        return [math.comb(degree, k) * u**k * (1 - u) ** (degree - k) for k in range(self.size)]
+        terms = [math.comb(degree, k) * u**k * (1 - u) ** (degree - k) for k in range(self.size)]
+        return jnp.stack(terms, axis=-1)
 
     def _bending(self) -> np.ndarray:
         return second_differences(self.size)
@@ -94,7 +96,7 @@ class Polynomial(Basis):
         return math.comb(self.degree + dimensions, dimensions)
 
     def basis(self, *coordinates: Array) -> Array:
-        axes = [jnp.stack(_chebyshev(u, self.degree + 1), axis=-1) for u in coordinates]
+        axes = [_chebyshev(u, self.degree + 1) for u in coordinates]
         factors = zip(axes, self._degrees(len(axes)).T, strict=True)
         return functools.reduce(jnp.multiply, (axis[..., degrees] for axis, degrees in factors))
 
@@ -120,12 +122,23 @@ def polynomial_within(count: int, dimensions: int) -> Polynomial:
     return Polynomial(degree)
 
 
-def _chebyshev(u: Array, size: int) -> list[Array]:
-    x = 2 * u - 1
-    terms = [jnp.ones_like(x), x]
-    while len(terms) < size:
-        terms.append(2 * x * terms[-1] - terms[-2])
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _chebyshev(u: Array, size: int) -> Array:
+    """Each pass doubles the degree, by T(m + k) = 2·T(m)·T(k) − T(m − k): a short program."""
+    terms = jnp.stack([jnp.ones_like(u), 2 * u - 1], axis=-1)
+    while (known := terms.shape[-1]) < size:
+        more = min(known - 1, size - known)
+        below = jnp.flip(terms[..., known - 1 - more : -1], axis=-1)
+        terms = jnp.concatenate([terms, 2 * terms[..., -1:] * terms[..., 1 : more + 1] - below], -1)
     return terms
+
+
+@_chebyshev.defjvp
+def _chebyshev_slope(size: int, at: tuple[Array], change: tuple[Array]) -> tuple[Array, Array]:
+    """The slopes are sums of the same polynomials, so a derivative of any order is one product."""
+    terms = _chebyshev(at[0], size)
+    slopes = terms[..., :-1] @ np.polynomial.chebyshev.chebder(np.eye(size), scl=2)
+    return terms, slopes * change[0][..., None]
 
 
 def _chebyshev_bending(degree: np.ndarray) -> np.ndarray:

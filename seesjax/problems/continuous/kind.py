@@ -5,17 +5,17 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from seesjax.core.continuous import ContinuousModel
+from seesjax.core.continuous import ContinuousModel, stand_in, state_dimensions
 from seesjax.core.criteria import Criterion, unweighted
 from seesjax.core.model import Data
 from seesjax.core.solution import Fitted
 from seesjax.errors import ModelError
-from seesjax.problems.continuous.galerkin import GalerkinSystem
+from seesjax.problems.continuous.galerkin import FineSystem, fine_system
 from seesjax.problems.continuous.problem import ContinuousProblem
 from seesjax.problems.kind import Kind, Reference, differentiable_root, reference_of
 from seesjax.problems.problem import Problem
 from seesjax.problems.system import System
-from seesjax.sieves import Basis, Neural, PenaltyPoints, Sieve
+from seesjax.sieves import Basis, Neural, Observed, PenaltyPoints, Sieve
 
 
 class Continuous(Kind):
@@ -35,22 +35,27 @@ class Continuous(Kind):
         )
 
     def extent(self, data: Data) -> tuple[int, int, int]:
-        rows, theta, row = self.example(data)
-        state = self.model.state(row)
-        return rows, jnp.size(state), jnp.size(self.model.guess(theta, state))
+        rows, theta, _ = self.example(data)
+        dimensions = state_dimensions(self.model)
+        return rows, dimensions, stand_in(self.model, theta)(jnp.zeros(dimensions)).size
 
     def equilibrium(self, theta: Array, data: Data, guess: Array | None) -> tuple[Any, Array]:
         """The coefficients on a sieve finer than the model's default."""
-        beta, found = differentiable_root(GalerkinSystem(self.model, {}, unweighted({})), theta)
-        return beta, found[0]
+        beta, found = differentiable_root(fine_system(self.model, {}, unweighted({})), theta)
+        return beta, jnp.all(found)
 
     def readable(self, equilibrium: Any) -> Any:
-        return GalerkinSystem(self.model, {}, unweighted({})).function(equilibrium)
+        return fine_system(self.model, {}, unweighted({})).function(equilibrium)
 
     def check_pairing(self, data: Data, sieve: Sieve, points: PenaltyPoints) -> None:
+        name = type(self.model).__name__
         if not isinstance(sieve, Basis):
-            name = type(self.model).__name__
             raise ModelError(f"{name} has a continuous state, which no table holds. Use a BSpline.")
+        if self.model.defines("groups") and isinstance(points, Observed):
+            raise ModelError(
+                f"{name} has groups, whose own rows may be too few to hold their equilibria. Use "
+                "Quadrature() or Halton() points."
+            )
         self.require_room(data, sieve, points, "Neural()")
 
     def finer(self, data: Data, sieve: Sieve) -> list[Sieve]:
@@ -60,8 +65,8 @@ class Continuous(Kind):
 
     def equations(
         self, data: Data, criterion: Criterion, sieve: Sieve | None, fitted: Fitted, theta: Array
-    ) -> tuple[GalerkinSystem, Array]:
-        system = GalerkinSystem(self.model, data, criterion, sieve)
+    ) -> tuple[FineSystem, Array]:
+        system = fine_system(self.model, data, criterion, sieve)
         return system, system.near(fitted, theta)
 
     def reference(
