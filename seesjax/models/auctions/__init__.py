@@ -1,3 +1,6 @@
 """First-price auctions."""
 
-__all__: list[str] = []
+from seesjax.models.auctions.first_price import FirstPriceAuction
+from seesjax.models.auctions.lognormal import LogNormalAuction
+
+__all__ = ["FirstPriceAuction", "LogNormalAuction"]

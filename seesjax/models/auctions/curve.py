@@ -1,0 +1,169 @@
+"""The equilibrium of one mix of bidders, as a curve of bids and the values that make them.
+
+Values and bids are held as *positions*, from 0 at the value that never wins to 1 at the one that
+always does, so that either rule for the winner has the same equations. The curve runs along t,
+the mean position of the kinds' values. Along the bid it would turn almost vertical at the top.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple, Self, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_T = TypeVar("_T")
+
+# Closer together at the ends, where the curve bends most.
+GRID = (1 - np.cos(np.linspace(0, np.pi, 48))) / 2
+
+
+class Support(eqx.Module):
+    """The values at positions 0 and 1. Positive ones are spaced by their logarithms."""
+
+    ends: np.ndarray
+    geometric: bool = eqx.field(static=True)
+
+    def value(self, position: Array | float) -> Array:
+        first, last = jnp.log(self.ends) if self.geometric else jnp.asarray(self.ends)
+        line = first + (last - first) * position
+        return jnp.exp(line) if self.geometric else line
+
+    def position(self, log_value: Array) -> Array:
+        first, last = jnp.log(self.ends) if self.geometric else jnp.asarray(self.ends)
+        return ((log_value if self.geometric else jnp.exp(log_value)) - first) / (last - first)
+
+
+class Point(NamedTuple):
+    """A bid's position, those of each kind's value, and the chances that each kind bids less."""
+
+    bid: Array
+    values: Array
+    ranks: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Bidding:
+    """One mix: `counts` bidders of each kind, whose values have the untruncated `cdf`."""
+
+    counts: Array
+    support: Support
+    cdf: Callable[[Array], Array]
+
+    def ranks(self, positions: Array) -> Array:
+        """The chance that each kind's value is below a position: one for all, or one each."""
+        here, first, last = (
+            self.cdf(self.support.value(jnp.broadcast_to(each, self.counts.shape)))
+            for each in (positions, 0.0, 1.0)
+        )
+        return (here - first) / (last - first)
+
+    def symmetric(self, t: Array) -> Array:
+        """p where every rival has the mix's average distribution. With one kind it is exact."""
+        rivals = self.counts * (1 - 1 / self.counts.sum())
+
+        def log_winning(position: Array) -> Array:
+            return rivals @ jnp.log(self.ranks(position))
+
+        def shading(share: Array) -> Array:
+            _, slope = with_slope(self.support.value, share * t)
+            return t * slope * jnp.exp(log_winning(share * t) - log_winning(t))
+
+        bid = self.support.position(jnp.log(self.support.value(t) - integral(shading, 32)))
+        return jnp.zeros(len(self.counts)).at[0].set(bid / t)
+
+
+@dataclasses.dataclass(frozen=True)
+class Curve:
+    """p(t) holds the bid's position over t, and how far each later kind's value is from the first.
+
+    The ends are built in: at t = 0 every position is 0, and at t = 1 every value's is 1.
+    """
+
+    mix: Bidding
+    p: Callable[[Array], Array]
+
+    def bid(self, t: Array) -> Array:
+        return t * self.p(t)[0]
+
+    def at(self, t: Array) -> Point:
+        values = t + t * (1 - t) * self._departures(t)
+        return Point(self.bid(t), values, self.mix.ranks(values))
+
+    def residual(self, t: Array) -> Array:
+        """The first-order conditions, as one for the bid's slope and one for each kind's share.
+
+        With h the growth rate of a kind's rank, H = Σ n·h and m its margin, each kind satisfies
+        m·(H − h) = b′. The shares are relative to the size of H, which fades in a thin upper tail
+        and would leave the values there all but undetermined.
+        """
+        counts, value = self.mix.counts, self.mix.support.value
+        point, slope = with_slope(self.at, t)
+        bid, stretch = with_slope(value, point.bid)
+        margins, growth = value(point.values) - bid, slope.ranks / point.ranks
+        total, rivalry = counts @ growth, counts @ (1 / margins) / (counts.sum() - 1)
+        level = (total / rivalry - stretch * slope.bid) / with_slope(value, t)[1]
+        if len(counts) == 1:
+            return jnp.stack([level, 0.0])
+        ranks, densities = with_slope(self.mix.ranks, t)
+        shares = (growth - total * (1 - 1 / (rivalry * margins))) / (counts @ (densities / ranks))
+        # A kind that is absent has no condition, so its value is tied to t.
+        return jnp.append(level, jnp.where(counts > 0, shares, self._departures(t)))
+
+    def near(
+        self, position: Array, derivative: Callable[[Array, int], Array], steps: int = 5
+    ) -> tuple[Self, Array]:
+        """The t at which a bid has this position, and a cheap stand-in for the curve around it.
+
+        A point and its slope there have exact first and second derivatives in θ and p. The sieve
+        is read at a fixed place alone, so those derivatives never pass through its functions.
+        """
+        start = invert(self.bid, position, steps)
+        terms = [derivative(start, k) / math.factorial(k) for k in range(4)]
+
+        def cubic(t: Array) -> Array:
+            gap = t - start
+            return terms[0] + gap * (terms[1] + gap * (terms[2] + gap * terms[3]))
+
+        level, first, second = (term[0] for term in terms[:3])
+        slope, half_bend = level + start * first, first + start * second
+        step = (position - start * level) / slope
+        return dataclasses.replace(self, p=cubic), start + step - half_bend / slope * step**2
+
+    def _departures(self, t: Array) -> Array:
+        present = self.mix.counts > 0
+        gaps = jnp.append(0.0, self.p(t)[1:])
+        return gaps - jnp.sum(jnp.where(present, gaps, 0.0)) / present.sum()
+
+
+def with_slope(function: Callable[[Array], _T], x: Array) -> tuple[_T, _T]:
+    """A function of one number, and its derivative."""
+    return jax.jvp(function, (x,), (jnp.ones_like(x),))
+
+
+def integral(function: Callable[[Array], Array], nodes: int) -> Array:
+    """The integral from 0 to 1, by Gauss–Legendre."""
+    places, weights = np.polynomial.legendre.leggauss(nodes)
+    return weights / 2 @ jax.vmap(function)(jnp.asarray(places + 1) / 2)
+
+
+def invert(rising: Callable[[Array], Array], target: Array, steps: int = 15) -> Array:
+    """The t at which `rising` reaches `target`, with no derivative, by Newton in a bracket."""
+    target, grid = lax.stop_gradient(target), jnp.asarray(GRID)
+    heights = lax.stop_gradient(jax.vmap(rising)(grid))
+    cell = jnp.sum(heights[1:-1] < target)
+    low, high = grid[cell], grid[cell + 1]
+    share = jnp.nan_to_num((target - heights[cell]) / (heights[cell + 1] - heights[cell]))
+
+    def step(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        t, low, high = state
+        height, slope = lax.stop_gradient(with_slope(rising, t))
+        low, high = jnp.where(height < target, t, low), jnp.where(height < target, high, t)
+        ahead = jnp.where(height == target, t, t + (target - height) / slope)
+        return jnp.where((low <= ahead) & (ahead <= high), ahead, (low + high) / 2), low, high
+
+    return lax.fori_loop(0, steps, step, (low + jnp.clip(share, 0, 1) * (high - low), low, high))[0]
