@@ -4,13 +4,14 @@ import abc
 import functools
 from collections.abc import Sequence
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from seesjax.identity.door import Watched
 
-class Sieve(eqx.Module):
+
+class Sieve(Watched):
     """A family of approximations to p."""
 
     @property

@@ -7,6 +7,7 @@ import math
 import equinox as eqx
 import numpy as np
 
+from seesjax.identity.door import Watched
 from seesjax.sieves.base import Basis
 from seesjax.support.arguments import require_count
 
@@ -14,7 +15,7 @@ from seesjax.support.arguments import require_count
 _TOTAL_WEIGHT = 1000.0
 
 
-class PenaltyPoints(eqx.Module):
+class PenaltyPoints(Watched):
     """A choice of penalty points."""
 
 
