@@ -1,41 +1,245 @@
-"""Top-level compilation, and the cache that lets another process skip it."""
+"""Compile a function of a model, and reuse the program for as long as the model is the same."""
 
+import collections
+import contextlib
+import dataclasses
 import functools
 import os
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
 
+from seesjax.errors import ModelError
+from seesjax.identity.calls import Call, Sitting, era, listener, listening, sitting
+from seesjax.identity.digests import Digest
+from seesjax.identity.door import Entry, Log, replay
+from seesjax.identity.forms import Form, Parts, build, built_in_state, position, shapes
+from seesjax.identity.library import short_hash
+from seesjax.solvers.lapack import unbatched
 from seesjax.support.collector import paused_collector
 
+_MOST_FORMS, _MOST_VERSIONS = 512, 8
+# These of JAX's settings change what is traced.
+_SETTINGS = (
+    "jax_default_matmul_precision",
+    "jax_default_prng_impl",
+    "jax_numpy_dtype_promotion",
+    "jax_numpy_rank_promotion",
+    "jax_threefry_partitionable",
+)
+_NO_DERIVATIVE = {
+    "custom_vjp": (
+        "custom_vjp_call",
+        "uses `jax.custom_vjp`, which has no forward derivative. Write `jax.custom_jvp` instead.",
+    ),
+    "while_loop": (
+        "while",
+        "uses `lax.while_loop`, or a `fori_loop` whose length is not fixed, and these have no "
+        "reverse derivative. Write `lax.fori_loop` or `lax.scan` with a fixed number of steps, "
+        "or `lax.custom_root`, or make what the loop solves for a part of p.",
+    ),
+}
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.jit` for use outside any other `jit`, where leaves that are not arrays are static."""
 
-    def flat(arrays: list[Any], static: tuple[Any, ...]) -> Any:
-        structure, constants, _ = static
-        leaves = [c if a is None else a for a, c in zip(arrays, constants, strict=True)]
-        args, kwargs = jax.tree.unflatten(structure, leaves)
-        return function(*args, **kwargs)
+class Code:
+    """A traced program. It is compiled when first run, and never runs Python again."""
 
-    # Asking for the backend starts it, which an import must not do.
-    @functools.cache
-    def jitted() -> Callable[..., Any]:
-        return jax.jit(flat, static_argnums=1, compiler_options=compiler_options())
+    def __init__(self, name: str, closed: core.ClosedJaxpr) -> None:
+        self.name = name
+        # Copies, on the host: a global array may be changed in place, or be tied to one device.
+        self.closed = core.ClosedJaxpr(closed.jaxpr, [_detached(x) for x in closed.consts])
 
-    @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
-        leaves, structure = jax.tree.flatten((args, kwargs))
-        arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
-        constants = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+    @functools.cached_property
+    def digest(self) -> Digest:
+        return Digest(self.closed)
+
+    @functools.cached_property
+    def alone(self) -> Callable[..., Any]:
+        return jax.jit(self._function(False), compiler_options=compiler_options())
+
+    @functools.cached_property
+    def within(self) -> Callable[..., Any]:
+        """For use in another trace, which is compiled with its own options."""
+        return jax.jit(self._function(True))
+
+    def same_as(self, other: "Code") -> bool:
+        ours, theirs = self.closed, other.closed
+        if len(ours.eqns) != len(theirs.eqns) or ours.in_avals != theirs.in_avals:
+            return False
+        return self.digest.certain and self.digest.text == other.digest.text
+
+    def _function(self, mapped_later: bool) -> Callable[..., Any]:
+        safe = core.ClosedJaxpr(unbatched(self.closed.jaxpr, mapped_later), self.closed.consts)
+
+        def function(*arrays: Any) -> Any:
+            return core.jaxpr_as_fun(safe)(*arrays)
+
+        function.__name__ = self.name
+        return function
+
+
+@dataclasses.dataclass
+class Program:
+    """Code, the form of its result, and the calls into the user's code on which it rests.
+
+    `only_in` is the one sitting for which it holds, if those calls cannot prove that it does.
+    """
+
+    code: Code
+    result: Form
+    places: list[int]
+    entries: list[Entry]
+    methods: dict[str, frozenset[str]]
+    only_in: Sitting | None = None
+
+
+class Compiled:
+    """`jax.jit`, for functions of models. Leaves that are not arrays are static.
+
+    Unlike `jit`, it sees any change to a user's code, or to a global that the code reads.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        functools.update_wrapper(self, function)
+        self._function = function
+        self._programs: collections.OrderedDict[Any, list[Program]] = collections.OrderedDict()
+        self._lock = threading.RLock()
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        parts, outer = Parts(), listener.get()
         with paused_collector():
-            # 1, 1.0 and True are equal, but do not trace alike.
-            return jitted()(arrays, (structure, constants, tuple(map(type, constants))))
+            program, (objects, traced) = self._find(parts.describe((args, kwargs)), parts)
+            if outer is not None:
+                outer.methods |= program.methods
+                for each in traced:
+                    outer.add(*each)
+            code, arrays = program.code, []
+            if code.closed.out_avals:
+                with _explaining(program.methods):
+                    arrays = (code.alone if _is_top_level() else code.within)(*parts.arrays)
+        return build(program.result, iter(arrays), [objects[j] for j in program.places])
 
-    return call
+    def identity(self, *args: Any) -> tuple[str, bool]:
+        """A hash of what the user's code computes in this call, and whether it shows every change.
+
+        It is the same in every process with the same libraries. Nothing is compiled or run.
+        """
+        parts = Parts()
+        with paused_collector():
+            program, _ = self._find(parts.describe(args), parts)
+        found = {f"{entry.call.name} {entry.digest}" for entry in program.entries}
+        return short_hash(str(sorted(found))), program.only_in is None
+
+    def _find(self, form: Form, parts: Parts) -> tuple[Program, Any]:
+        require_64_bits()
+        key = form, built_in_state(), *(getattr(jax.config, name) for name in _SETTINGS)
+        with self._lock, sitting() as now:
+            versions = self._programs[key] = self._programs.pop(key, [])
+            for program in versions:
+                if program.only_in in (None, now) and (
+                    found := replay(program.entries, parts.objects, now)
+                ):
+                    return program, found
+            program = _trace(self._function, form, parts, now, patched=key[1] is None)
+            if parts.objects:
+                # An edit that changed nothing, such as a new key in a field, compiles nothing.
+                known = (each.code for others in self._programs.values() for each in others)
+                program.code = next(filter(program.code.same_as, known), program.code)
+            versions[:] = [program, *versions][:_MOST_VERSIONS]
+            if len(self._programs) > _MOST_FORMS:
+                self._programs.popitem(last=False)
+            return program, replay(program.entries, parts.objects, now)
+
+
+def compiled(function: Callable[..., Any]) -> Compiled:
+    """The function as a `Compiled`, which may also be called within another trace."""
+    return Compiled(function)
+
+
+def require_64_bits() -> None:
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise ModelError(
+            "JAX's 64-bit mode is off, and no equilibrium can be solved accurately in 32 bits. "
+            'Importing seesjax turns it on; restore it: jax.config.update("jax_enable_x64", True).'
+        )
+
+
+def _trace(
+    function: Callable[..., Any], form: Form, given: Parts, now: Sitting, patched: bool
+) -> Program:
+    log, name = Log(given, now), getattr(function, "__name__", "program")
+    log.complete &= not patched
+    if log.complete:
+        closed, result, made = _run(function, form, given.objects, log)
+        places = [position(each, log.objects) for each in made]
+        if log.complete and None not in places:
+            entries, only_in = list(log.entries.values()), None if log.certain else now
+            code = Code(name, closed)
+            return Program(code, result, [j or 0 for j in places], entries, log.methods, only_in)
+    # A user's code can run unseen, so the whole function is the one call on which it rests.
+    together = "sequence", tuple, (("value", function), *form[2])
+    whole, trace = now.trace(Call(together, "__call__", nested=True), given.objects)
+    with era(trace.era):
+        closed, result, made = _run(function, form, given.objects, log)
+    places = [position(each, given.objects) for each in made]
+    if None in places:
+        raise ModelError(f"`{name}` made {made[places.index(None)]!r}, which is not an array.")
+    entry = Entry(whole, tuple(range(len(given.objects))), trace.digest)
+    only_in = None if trace.certain and trace.digest else now
+    return Program(
+        Code(name, closed), result, [j or 0 for j in places], [entry], log.methods, only_in
+    )
+
+
+def _run(
+    function: Callable[..., Any], form: Form, objects: Sequence[Any], log: Log
+) -> tuple[core.ClosedJaxpr, Form, list[Any]]:
+    """The jaxpr, the form of the result, and the user's objects in the result."""
+    parts, results = Parts(), []
+
+    def flat(*arrays: Any) -> list[Any]:
+        args, kwargs = build(form, iter(arrays), objects)
+        result = function(*args, **kwargs)
+        results.append(parts.describe(jax.tree.map(_as_array, result)))
+        return parts.arrays
+
+    with listening(log), _explaining(log.methods):
+        return jax.make_jaxpr(flat)(*shapes(form)), results[0], parts.objects
+
+
+@contextlib.contextmanager
+def _explaining(methods: dict[str, frozenset[str]]) -> Iterator[None]:
+    """JAX finds that it lacks a derivative long after the method has returned."""
+    try:
+        yield
+    except (TypeError, ValueError, NotImplementedError) as error:
+        for mention, (primitive, advice) in _NO_DERIVATIVE.items():
+            users = [name for name, primitives in methods.items() if primitive in primitives]
+            if users and mention in str(error) and advice not in str(error):
+                raise ModelError(f"{' or '.join(users)} {advice}") from error
+        raise
+
+
+def _as_array(leaf: Any) -> Any:
+    return jnp.asarray(leaf) if isinstance(leaf, bool | int | float) else leaf
+
+
+def _detached(constant: Any) -> Any:
+    if isinstance(constant, jax.core.Tracer) or jax.dtypes.issubdtype(
+        constant.dtype, jax.dtypes.prng_key
+    ):
+        return constant
+    return np.array(constant)
+
+
+def _is_top_level() -> bool:
+    return type(core.find_top_trace(())).__name__ == "EvalTrace"
 
 
 def compiler_options() -> dict[str, Any]:

@@ -1,35 +1,42 @@
-"""Try a model's functions on shapes alone, so that a mistake is named before anything compiles."""
+"""Try a model's functions before anything compiles, so that a mistake is named at once."""
 
-import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
 
 from seesjax.core.continuous import ContinuousModel
+from seesjax.core.criteria import unit_weights
 from seesjax.core.finite import FiniteModel
-from seesjax.core.model import Data, Model
-from seesjax.core.parameters import Parameter, Theta
+from seesjax.core.model import Data, Model, Row
+from seesjax.core.parameters import Parameter, Theta, scalars
 from seesjax.core.separable import SeparableModel
-from seesjax.errors import ModelError
+from seesjax.errors import DataError, ModelError
 from seesjax.estimators.base import Estimator
+from seesjax.identity.calls import sitting
+from seesjax.identity.door import naming
+from seesjax.identity.forms import is_built_in, outline
+from seesjax.problems.kinds import KINDS
+from seesjax.solvers.compiling import compiled, require_64_bits
+from seesjax.tracing.indexing import Probe
 
-_UNTRACEABLE = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.NonConcreteBooleanIndexError,
-)
+if TYPE_CHECKING:
+    from seesjax.data.frame import Frame
+
+_SCENES = SeparableModel | FiniteModel | ContinuousModel
 
 
 def check_definition(model: Model) -> None:
     """Refuse an object that is not a complete model."""
     if isinstance(model, type):
         raise TypeError(f"Pass a model, not its class: write {model.__name__}(...).")
+    require_64_bits()
     name = type(model).__name__
-    if not isinstance(model, SeparableModel | FiniteModel | ContinuousModel):
+    if not isinstance(model, tuple(KINDS)):
         raise TypeError(
             f"A model must subclass SeparableModel, FiniteModel or ContinuousModel, unlike {name}."
         )
@@ -50,79 +57,147 @@ def check_definition(model: Model) -> None:
         raise ModelError(f"{name} must score its data, by `loglik` or by `moments`.")
 
 
-def check(model: Model, data: Data, estimator: Estimator) -> None:
-    """Refuse a model whose functions fail or misshape, or that the estimator cannot use."""
+def check(model: Model, data: Data, estimator: Estimator, frame: "Frame | None" = None) -> None:
+    """Refuse a model that fails, misshapes or misreads its data, or that the estimator cannot use.
+
+    `frame` is where the data came from, to name a row as the user knows it.
+    """
     if isinstance(estimator, type):
         raise TypeError(f"Pass an estimator, not its class: write {estimator.__name__}().")
     if not isinstance(estimator, Estimator):
         raise TypeError(f"The estimator must be one such as sj.SEES(), not {estimator!r}.")
-    leaves, structure = jax.tree.flatten((model, data, estimator))
-    shapes = tuple(
-        jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if _is_array(leaf) else leaf for leaf in leaves
-    )
-    _check_shapes(structure, shapes)
+    with sitting():
+        if is_built_in(model):
+            _try_estimator(model, data, estimator)
+            return
+        check_definition(model)
+        _try_model(model, data)
+        _try_estimator(model, data, estimator)
+        check_indices(model, data, frame)
+
+
+def check_indices(
+    model: Model, data: Data, frame: "Frame | None" = None, method: str | None = None
+) -> None:
+    """Refuse rows that index out of range in a user's Ψ or `method`, by default its criterion."""
+    columns = jax.tree.leaves(data)
+    if any(isinstance(x, jax.core.Tracer | jax.ShapeDtypeStruct) for x in columns):
+        return
+    if not columns or not isinstance(model, _SCENES) or is_built_in(model):
+        return
+    methods, names = _indexing(model, data, method)
+    if not methods:
+        return
+    # Rows are repeated up to a power of two, so that few sizes are compiled.
+    rows = len(columns[0])
+    repeated = np.arange(1 << (rows - 1).bit_length()) % rows
+    faults = np.asarray(_faults(model, jax.tree.map(lambda x: x[repeated], data), method))[:rows]
+    if faults.any():
+        first = int(faults.argmax())
+        known = frame is not None and frame.n_rows == rows
+        where = frame.where(faults) if frame is not None and known else f"row {first}"
+        values = ", ".join(f"{name} = {np.asarray(data[name][first])}" for name in names)
+        raise DataError(
+            f"{' or '.join(methods)} indexes an array out of range in {where}, where {values}. "
+            "Positions run from 0 to one less than the length, so subtract 1 from what is numbered "
+            "from 1. To clamp or wrap on purpose, write `jnp.clip` or `%`."
+        )
 
 
 def call(model: Model, method: str, *args: Any, shape: tuple[int, ...] | None = None) -> Any:
     """Call one of the model's methods on traced arguments, and name it in any failure."""
     name = f"{type(model).__name__}.{method}"
-    try:
+    with naming(name):
         result = getattr(model, method)(*args)
-    except _UNTRACEABLE as error:
-        raise ModelError(
-            f"{name} cannot be traced by JAX. Use jax.numpy in place of numpy or math, and "
-            "jnp.where in place of `if` on a parameter or a column."
-        ) from error
-    except KeyError as error:
-        raise ModelError(
-            f"{name} reads {error}, which it was not given. List every column in `covariates` "
-            "or `outcomes`; only `loglik` may read outcomes."
-        ) from error
-    except (TypeError, IndexError, AttributeError, ValueError) as error:
-        if isinstance(error, ModelError):
-            raise
-        raise ModelError(f"{name} failed: {error}") from error
-    if shape is not None and not (_is_number(result) and jnp.shape(result) == shape):
-        found = f"shape {jnp.shape(result)}" if _is_number(result) else type(result).__name__
+    if shape is not None and not (eqx.is_array_like(result) and jnp.shape(result) == shape):
+        found = f"shape {jnp.shape(result)}" if eqx.is_array_like(result) else type(result).__name__
         wanted = f"shape {shape}" if shape else "a scalar"
         hint = " The shape of p is set by `guess`." if method in ("psi", "residual") else ""
         raise ModelError(f"{name} must return {wanted}, but returned {found}.{hint}")
     return result
 
 
-@functools.lru_cache(maxsize=256)
-def _check_shapes(structure: Any, shapes: tuple[Any, ...]) -> None:
-    eqx.filter_eval_shape(_rehearse, *jax.tree.unflatten(structure, shapes))
+@compiled
+def _try_estimator(model: Model, data: Data, estimator: Estimator) -> None:
+    estimator.check(model.calibrate(data, unit_weights(data)), data)
 
 
-def _rehearse(model: Model, data: Data, estimator: Estimator) -> None:
-    check_definition(model)
-    weights = jnp.ones(len(jax.tree.leaves(data)[0]))
+@compiled
+def _try_model(model: Model, data: Data) -> None:
+    weights = unit_weights(data)
     model = call(model, "calibrate", data, weights)
-    theta = Theta(jnp.zeros(len(model.names)), model.names)
-    row = jax.tree.map(lambda column: column[0], data)
-    p: Any
-    where: tuple[Any, ...]
+    theta, row = Theta(_typical(model), model.names), _first_row(data)
+    if isinstance(model, _SCENES):
+        p, where, shape = _scene(model, theta, row)
+        for method in ("psi", "residual"):
+            if model.defines(method):
+                call(model, method, p, theta, *where, shape=shape)
+        method = _scoring(model)
+        term = call(model, method, p, theta, row, shape=_scalar_if(method, model))
+        if model.defines("score_unit"):
+            call(model, "score_unit", term, theta, row, shape=() if method == "loglik" else None)
+        if isinstance(model, SeparableModel):
+            _rehearse_sieve_hooks(model, theta, row, jnp.shape(p))
+    # The built-in starts run whole searches, which are slow to trace.
+    if "start" not in outline(type(model)).settled:
+        call(model, "start", data, weights, shape=theta.vector.shape)
+
+
+def _scene(model: Model, theta: Theta, row: Row) -> tuple[Any, tuple[Any, ...], Any]:
+    """A p to try, the arguments of Ψ that follow θ, and the shape that Ψ must return."""
     if isinstance(model, ContinuousModel):
         state = call(model, "state", row)
         guess = jnp.asarray(call(model, "guess", theta, state), dtype=float)
-        p, where = _constant(guess), (state,)
-    else:
-        where = (row,) if isinstance(model, SeparableModel) else ()
-        p = guess = jnp.asarray(call(model, "guess", theta, *where), dtype=float)
-    for method in ("psi", "residual"):
-        if model.defines(method):
-            call(model, method, p, theta, *where, shape=guess.shape)
-    method = "loglik" if model.defines("loglik") else "moments"
-    term = call(model, method, p, theta, row, shape=_scalar_if(method, model))
-    if model.defines("score_unit"):
-        call(model, "score_unit", term, theta, row, shape=() if method == "loglik" else None)
-    if isinstance(model, SeparableModel):
-        _rehearse_sieve_hooks(model, theta, row, guess.shape)
-    # The built-in starts run whole searches, which are slow to trace.
-    if not type(model).start.__module__.startswith("seesjax."):
-        call(model, "start", data, weights, shape=theta.vector.shape)
-    estimator.check(model, data)
+        return (lambda _: guess), (state,), guess.shape
+    where = (row,) if isinstance(model, SeparableModel) else ()
+    guess = jnp.asarray(call(model, "guess", theta, *where), dtype=float)
+    return guess, where, guess.shape
+
+
+@compiled
+def _indexing(model: Model, data: Data, method: str | None) -> tuple[list[str], list[str]]:
+    probe = _probe(model, data, method)
+    return sorted(probe.methods), sorted(probe.columns)
+
+
+@compiled
+def _faults(model: Model, data: Data, method: str | None) -> Array:
+    probe, theta = _probe(model, data, method), _typical(model)
+    return jax.vmap(lambda row: probe.at_fault(row, theta))(data)
+
+
+def _probe(model: Any, data: Data, method: str | None) -> Probe:
+    if method is None:
+        model = model.calibrate(data, unit_weights(data))
+
+    def read(row: Row, vector: Array) -> Any:
+        theta = Theta(vector, model.names)
+        p, where, _ = _scene(model, theta, row)
+        if isinstance(p, Array):
+            # A guess is often flat, which could hide the effect of a wrong element.
+            p = p + 0.01 * (1.5 + jnp.sin(vector.sum() + jnp.arange(p.size))).reshape(p.shape)
+        own: Callable[..., Any] = getattr(model, method or _scoring(model))
+        gap = model.residual(p, theta, *where) if isinstance(model, SeparableModel) else None
+        return gap, own(p, theta, row)
+
+    return Probe(read, _first_row(data), _typical(model))
+
+
+def _typical(model: Model) -> Array:
+    """A θ near the start, within the bounds, and with no element at 0."""
+    start, lower, upper = np.array([(x.start, x.lower, x.upper) for x in scalars(model)]).T
+    margin = np.minimum((upper - lower) / 4, 0.01)
+    return jnp.asarray(
+        np.clip(start + 0.1 + np.arange(len(start)) / 97, lower + margin, upper - margin)
+    )
+
+
+def _first_row(data: Data) -> Row:
+    return jax.tree.map(lambda column: column[0], data)
+
+
+def _scoring(model: Model) -> str:
+    return "loglik" if model.defines("loglik") else "moments"
 
 
 def _rehearse_sieve_hooks(
@@ -141,15 +216,3 @@ def _rehearse_sieve_hooks(
 
 def _scalar_if(method: str, model: Model) -> tuple[()] | None:
     return () if method == "loglik" and not model.defines("score_unit") else None
-
-
-def _constant(value: jax.Array) -> Callable[[jax.Array], jax.Array]:
-    return lambda _: value
-
-
-def _is_array(leaf: Any) -> bool:
-    return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
-
-
-def _is_number(value: Any) -> bool:
-    return eqx.is_array_like(value)
