@@ -4,15 +4,26 @@ import contextlib
 import contextvars
 import dataclasses
 import functools
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from seesjax.errors import ModelError
 from seesjax.identity.digests import Digest
-from seesjax.identity.forms import Form, Parts, array_digest, build, position, shapes, text
+from seesjax.identity.forms import (
+    Form,
+    Parts,
+    array_digest,
+    build,
+    built_in_state,
+    position,
+    shapes,
+    text,
+)
 from seesjax.identity.library import short_hash
 
 listener: contextvars.ContextVar[Any] = contextvars.ContextVar("listener", default=None)
@@ -123,6 +134,7 @@ class Sitting:
 
     def __init__(self) -> None:
         self._traces: dict[Any, tuple[Call, Sequence[Any], Trace]] = {}
+        self._held: tuple[Any, Any] | None = None
 
     def trace(
         self, call: Call, objects: Sequence[Any], real: Sequence[Any] = ()
@@ -135,21 +147,38 @@ class Sitting:
             known = self._traces[key] = call, objects, call.trace(objects, real)
         return known[0], known[2]
 
+    def hold(self, model: Any) -> None:
+        """Note the model's fields too, since a list or an array can be changed in place."""
+        self._held = model, _fields_of(model)
+
     def require_unchanged(self, purpose: str) -> None:
-        """Refuse to go on from earlier results if the code now computes something else."""
+        """Refuse to go on from earlier results if the model now computes something else."""
+        if (what := self._change()) is not None:
+            raise ModelError(
+                f"{purpose} needs the model as it was, but {what} has changed since. Undo the "
+                "change, or run the new model afresh."
+            )
+
+    def _change(self) -> str | None:
+        if self._held is not None and _fields_of(self._held[0]) != self._held[1]:
+            return "a field, or which methods it has,"
         with sitting() as now:
             for call, objects, trace in list(self._traces.values()):
                 if now.trace(call, objects)[1].digest != trace.digest:
                     what = "its code" if call.name == "__call__" else f"`{call.name}`"
-                    raise ModelError(
-                        f"{purpose} needs the model as it was, but {what} has changed since, or "
-                        "a global that it reads has. Undo the change, or run the new model afresh."
-                    )
+                    return f"{what}, or something that it reads,"
+        return None
 
     def __reduce__(self) -> Any:
-        # Object ids and JAX's contexts mean nothing to a copy.
-        kept = [(*x[:2], dataclasses.replace(x[2], era=None)) for x in self._traces.values()]
-        return Sitting, (), {"_traces": dict(enumerate(kept))}
+        # Forms and object ids mean nothing in another process, which has its own copy of the code.
+        return Sitting, ()
+
+
+def _fields_of(model: Any) -> tuple[Any, ...]:
+    parts = Parts()
+    form = parts.describe(model)
+    mutable = (x for x in parts.arrays if isinstance(x, np.ndarray))
+    return form, built_in_state(), *(zlib.crc32(np.ascontiguousarray(x)) for x in mutable)
 
 
 _sitting: contextvars.ContextVar[Sitting | None] = contextvars.ContextVar("sitting", default=None)

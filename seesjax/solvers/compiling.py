@@ -61,12 +61,17 @@ class Code:
 
     @functools.cached_property
     def alone(self) -> Callable[..., Any]:
-        return jax.jit(self._function(False), compiler_options=compiler_options())
+        return self._jit(unbatched(self.closed.jaxpr, False), compiler_options=compiler_options())
 
     @functools.cached_property
-    def within(self) -> Callable[..., Any]:
-        """For use in another trace, which is compiled with its own options."""
-        return jax.jit(self._function(True))
+    def in_ours(self) -> Callable[..., Any]:
+        """For use in another program of seesjax's, which guards its factorisations."""
+        return self._jit(self.closed.jaxpr)
+
+    @functools.cached_property
+    def in_theirs(self) -> Callable[..., Any]:
+        """For use under a user's own `jit` or `vmap`."""
+        return self._jit(unbatched(self.closed.jaxpr, True))
 
     def same_as(self, other: "Code") -> bool:
         ours, theirs = self.closed, other.closed
@@ -74,14 +79,12 @@ class Code:
             return False
         return self.digest.certain and self.digest.text == other.digest.text
 
-    def _function(self, mapped_later: bool) -> Callable[..., Any]:
-        safe = core.ClosedJaxpr(unbatched(self.closed.jaxpr, mapped_later), self.closed.consts)
-
+    def _jit(self, jaxpr: core.Jaxpr, **options: Any) -> Callable[..., Any]:
         def function(*arrays: Any) -> Any:
-            return core.jaxpr_as_fun(safe)(*arrays)
+            return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, self.closed.consts))(*arrays)
 
         function.__name__ = self.name
-        return function
+        return jax.jit(function, **options)
 
 
 @dataclasses.dataclass
@@ -121,8 +124,9 @@ class Compiled:
                     outer.add(*each)
             code, arrays = program.code, []
             if code.closed.out_avals:
+                run = code.alone if _is_top_level() else code.in_ours if outer else code.in_theirs
                 with _explaining(program.methods):
-                    arrays = (code.alone if _is_top_level() else code.within)(*parts.arrays)
+                    arrays = run(*parts.arrays)
         return build(program.result, iter(arrays), [objects[j] for j in program.places])
 
     def identity(self, *args: Any) -> tuple[str, bool]:
