@@ -70,14 +70,14 @@ class Call:
     form: Form
     name: str
     functions: tuple[int, ...] = ()
-    answers: dict[Any, Form] = dataclasses.field(default_factory=dict, compare=False)
+    answers: dict[Any, tuple[Form, int]] = dataclasses.field(default_factory=dict, compare=False)
     nested: bool = dataclasses.field(default=False, compare=False)
 
     def trace(self, objects: Sequence[Any], real: Sequence[Any] = ()) -> Trace:
         """Trace it on these objects of the user's. `real` are the functions, the first time."""
         objects = list(objects)
         for j, place in enumerate(self.functions):
-            objects.insert(place, functools.partial(self._answer, j, real[j] if real else None))
+            objects.insert(place, functools.partial(self._answer, (j,), real[j] if real else None))
         now = object() if self.nested else era.value
         try:
             with listening(None), era(now):
@@ -114,19 +114,34 @@ class Call:
         digest = Digest(jax.make_jaxpr(flat)(*shapes(self.form)))
         return forms[0], parts, digest
 
-    def _answer(self, number: int, real: Callable[..., Any] | None, *args: Any) -> Any:
+    def _answer(self, path: tuple[int, ...], real: Callable[..., Any] | None, *args: Any) -> Any:
         """Something that depends on the arguments as an unknown smooth function would."""
         parts = Parts()
-        leaves = jax.tree.map(jnp.asarray, args)
-        key = number, parts.describe(leaves)
-        if real is not None and key not in self.answers:
-            self.answers[key] = Parts().describe(jax.eval_shape(lambda: real(*args)))
-        total = jnp.asarray(0.318 + number)
+        key = path, parts.describe(jax.tree.map(jnp.asarray, args))
+
+        def result() -> tuple[Form, list[Any]]:
+            assert real is not None
+            found = Parts()
+            return found.describe(real(*args)), found.objects
+
+        def learn() -> None:
+            form, functions = result()
+            self.answers[key] = form, len(functions)
+
+        if key not in self.answers:
+            jax.eval_shape(learn)
+        form, count = self.answers[key]
+        total = jnp.asarray(0.318 + sum(j * 10**k for k, j in enumerate(path)))
         for array in parts.arrays:
             total = jnp.sin(total + array.sum())
-        form = self.answers[key]
+
+        # The result may hold functions in its turn, as p does for each group.
+        def inner(j: int, *more: Any) -> Any:
+            found = self._answer((*path, j + 1), lambda *x: result()[1][j](*x), *more)
+            return jax.tree.map(lambda x: x + total.astype(x.dtype), found)
+
         outputs = (jnp.full(x.shape, total + j, x.dtype) for j, x in enumerate(shapes(form)))
-        return build(form, outputs, ())
+        return build(form, outputs, [functools.partial(inner, j) for j in range(count)])
 
 
 class Sitting:

@@ -15,7 +15,7 @@ from typing import Any, Self
 
 from seesjax.montecarlo.fingerprint import differences, digest
 from seesjax.montecarlo.outline import Outline
-from seesjax.montecarlo.records import Records, merge, no_records
+from seesjax.montecarlo.records import Records, from_saved, merge, no_records
 from seesjax.storage.archive import CorruptFile, FilePath, read_archive, write_archive
 
 MANIFEST = "study.manifest"
@@ -98,7 +98,7 @@ class Store:
             else:
                 if kind != "chunk" or meta.get("identity") != self.identity:
                     raise ValueError(f"{path} was not written for this study. Move it elsewhere.")
-                parts.append(records)
+                parts.append(from_saved(records))
         return merge(parts), damaged
 
 

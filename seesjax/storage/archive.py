@@ -16,7 +16,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-FORMAT = 1
+FORMAT = 2
 _HEADER = "seesjax.json"
 # The header is the first member, and a zip file gives that member's name at byte 30.
 _NAME_OFFSET = 30

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from seesjax.core.continuous import ContinuousModel
+from seesjax.core.continuous import ContinuousModel, stand_in
 from seesjax.core.criteria import unit_weights
 from seesjax.core.finite import FiniteModel
 from seesjax.core.model import Data, Model, Row
@@ -131,7 +131,8 @@ def _try_model(model: Model, data: Data) -> None:
         p, where, shape = _scene(model, theta, row)
         for method in ("psi", "residual"):
             if model.defines(method):
-                call(model, method, p, theta, *where, shape=shape)
+                any_shape = method == "residual" and isinstance(model, ContinuousModel)
+                call(model, method, p, theta, *where, shape=None if any_shape else shape)
         method = _scoring(model)
         term = call(model, method, p, theta, row, shape=_scalar_if(method, model))
         if model.defines("score_unit"):
@@ -146,9 +147,8 @@ def _try_model(model: Model, data: Data) -> None:
 def _scene(model: Model, theta: Theta, row: Row) -> tuple[Any, tuple[Any, ...], Any]:
     """A p to try, the arguments of Ψ that follow θ, and the shape that Ψ must return."""
     if isinstance(model, ContinuousModel):
-        state = call(model, "state", row)
-        guess = jnp.asarray(call(model, "guess", theta, state), dtype=float)
-        return (lambda _: guess), (state,), guess.shape
+        state, p = call(model, "state", row), stand_in(model, theta)
+        return p, (state,), p(state).shape
     where = (row,) if isinstance(model, SeparableModel) else ()
     guess = jnp.asarray(call(model, "guess", theta, *where), dtype=float)
     return guess, where, guess.shape
