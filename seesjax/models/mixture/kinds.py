@@ -1,10 +1,13 @@
 """How a mixture stacks its types' equilibria, for each kind of model."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from seesjax.core.continuous import ContinuousModel, Function, state_dimensions
 from seesjax.core.finite import FiniteModel
 from seesjax.core.model import Data, Row
 from seesjax.core.parameters import Theta
@@ -73,3 +76,73 @@ class FiniteMixture(Mixture, FiniteModel):
 
     def _of_type(self, p: Array, number: Array, rows: bool) -> Array:
         return p[:, number]
+
+
+class ContinuousMixture(Mixture, ContinuousModel):
+    """The function's value has the types on its first axis, and each type has its own scalars."""
+
+    def domain(self) -> tuple[Array, Array]:
+        # The limits' length is what tells the engine the state's dimension.
+        zeros = np.zeros(state_dimensions(self.model))
+        lower, upper = self.model.domain()
+        return jnp.asarray(lower) + zeros, jnp.asarray(upper) + zeros
+
+    def state(self, row: Row) -> Array:
+        return self.model.state(row)
+
+    def psi(self, p: Function, theta: Theta, state: Array) -> Array:
+        return self._each(lambda p, theta: self.model.psi(p, theta, state), p, theta)
+
+    def residual(self, p: Function, theta: Theta, state: Array) -> Array:
+        return self._each(lambda p, theta: self.model.residual(p, theta, state), p, theta)
+
+    def boundary(self, p: Function, theta: Theta) -> Array:
+        return self._each(lambda p, own: jnp.asarray(self.model.boundary(p, own)), p, theta).ravel()
+
+    def guess(self, theta: Theta, state: Array, *group: Row) -> Array:
+        return self._each(
+            lambda _, own: jnp.asarray(self.model.guess(own, state, *group)), None, theta
+        )
+
+    def scalars(self, theta: Theta, *group: Row) -> dict[str, Array]:
+        found = self._each(lambda _, own: self.model.scalars(own, *group), None, theta)
+        return {f"type{k + 1}:{name}": found[name][k] for name in found for k in range(self.types)}
+
+    def groups(self) -> Data:
+        return self.model.groups()
+
+    def group(self, row: Row) -> Array:
+        return self.model.group(row)
+
+    def draw_states(self, key: Array, n: int, p: Function, theta: Theta) -> Data:
+        return self._draw_pooled(self.model.draw_states, key, n, p, theta)
+
+    def _of_type(self, p: Function, number: Array, rows: bool) -> "_OneType":
+        return _OneType(p, number, self.types)
+
+
+@dataclasses.dataclass(frozen=True)
+class _OneType:
+    """One type's part of a mixture's `Function`, which the model reads as it would its own."""
+
+    whole: Function
+    number: Array
+    types: int
+
+    def __call__(self, state: Array) -> Array:
+        return self.whole(state)[self.number]
+
+    def __getitem__(self, name: str) -> Array:
+        return jnp.stack([self.whole[f"type{k + 1}:{name}"] for k in range(self.types)])[
+            self.number
+        ]
+
+    @property
+    def group(self) -> Row:
+        return self.whole.group
+
+    def derivative(self, state: Array, order: int = 1) -> Array:
+        return self.whole.derivative(state, order)[self.number]
+
+    def of(self, row: Row) -> "_OneType":
+        return dataclasses.replace(self, whole=self.whole.of(row))

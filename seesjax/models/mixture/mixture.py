@@ -29,7 +29,7 @@ from seesjax.support.arguments import require_count
 
 _SHARES, _TYPE = "_shares", "true_type"
 # Of any other method, a mixture has just those that its model has.
-_ITS_OWN = ("score_unit", "start", "canonical", "review", "state")
+_ITS_OWN = ("score_unit", "posterior", "start", "canonical", "review", "state")
 
 
 class Mixture(Model):
