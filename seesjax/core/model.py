@@ -5,7 +5,7 @@ It must write its equilibrium, as `psi` or `residual`, and how data are scored, 
 run on the host; the rest are pure JAX.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from seesjax.core.markets import by_market
 from seesjax.core.parameters import Parameter, Theta, scalars
 from seesjax.data.formulas import bind_formulas, read_covariate
 from seesjax.errors import ModelError
@@ -61,6 +62,24 @@ class Model(eqx.Module):
 
     unit_column: ClassVar[str | None] = None
     """Rows that share a value in this column are one independent observation."""
+
+    if TYPE_CHECKING:
+
+        @property
+        def market_column(self) -> str | None: ...
+        @property
+        def instrument_columns(self) -> Collection[str]: ...
+        @property
+        def absorbed_columns(self) -> Collection[str]: ...
+    else:
+        market_column = None
+        """Rows that share a value in this column share one p, and come to the model together."""
+
+        instrument_columns = ()
+        """Covariates, or "1" for a constant, that multiply each value of `moments`."""
+
+        absorbed_columns = ()
+        """Covariates that label groups, each of which has a fixed effect in `moments`."""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -165,12 +184,14 @@ class Model(eqx.Module):
     @default
     def encode_covariates(self, frame: "Frame") -> Data:
         """Read the covariates into checked arrays."""
-        return {name: read_covariate(self, name, frame) for name in self.covariates}
+        arrays = {name: read_covariate(self, name, frame) for name in self.covariates}
+        return by_market(self.market_column, frame, arrays)
 
     @default
     def encode_outcomes(self, frame: "Frame") -> Data:
         """Read the outcomes into checked arrays."""
-        return {name: frame.numeric(name) for name in self.outcomes}
+        arrays = {name: frame.numeric(name) for name in self.outcomes}
+        return by_market(self.market_column, frame, arrays)
 
     @default
     def check(self, data: Data, free: np.ndarray) -> None:

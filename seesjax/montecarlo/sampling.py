@@ -11,6 +11,7 @@ import pandas as pd
 from jax import Array
 
 from seesjax.core.criteria import UNIT
+from seesjax.core.markets import MEMBERS, SOURCE
 from seesjax.core.model import Data, Model
 from seesjax.core.panels import PERIOD, earliest_rows
 from seesjax.data.frame import Frame
@@ -41,6 +42,11 @@ class Population:
         if periods is not None:
             require_count(periods, 1, "periods")
             periods = int(periods)
+        if model.market_column is not None and (covariates is None or periods is not None):
+            raise ModelError(
+                f"A sample of {type(model).__name__} is `n` whole markets from a frame, so it "
+                "needs `covariates`, and takes no `periods`."
+            )
         rows = pool = census = None
         if covariates is not None:
             frame, unit = Frame(covariates), model.unit_column
@@ -98,12 +104,24 @@ class Population:
             return pd.DataFrame({name: columns[name] for name in order if name in columns})
         kept = () if moves(self.model, self.layout) else self.pool
         fresh = {name: array for name, array in drawn.data.items() if name not in kept}
+        if (market := self.model.market_column) is not None:
+            return self._markets(market, self.rows, drawn.data[MEMBERS], fresh)
         frame = self.rows.iloc[drawn.picks].reset_index(drop=True)
         for name, column in self.model.decode(fresh).items():
             # The matrix of a formula is no column.
             if np.ndim(column) == 1 or name not in self.pool:
                 frame[name] = column
         return frame
+
+    def _markets(
+        self, market: str, rows: pd.DataFrame, members: np.ndarray, outcomes: Data
+    ) -> pd.DataFrame:
+        """The drawn markets, numbered from 0. Each remembers the one that it copies."""
+        filled = members >= 0
+        frame = rows.iloc[members[filled]].reset_index(drop=True)
+        frame[SOURCE] = frame.get(SOURCE, frame[market])
+        frame[market] = np.nonzero(filled)[0]
+        return frame.assign(**{name: x[filled] for name, x in self.model.decode(outcomes).items()})
 
     def _with_units(self, frame: pd.DataFrame, heads: np.ndarray | None) -> pd.DataFrame:
         """The frame with its units numbered from 0, and its periods if it is a panel."""
