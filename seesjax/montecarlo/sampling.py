@@ -14,6 +14,7 @@ from seesjax.core.criteria import UNIT
 from seesjax.core.markets import MEMBERS, SOURCE
 from seesjax.core.model import Data, Model
 from seesjax.core.panels import PERIOD, earliest_rows
+from seesjax.data.formulas import bind_once
 from seesjax.data.frame import Frame
 from seesjax.data.sampling import count_rows
 from seesjax.errors import ModelError
@@ -50,7 +51,7 @@ class Population:
         rows = pool = census = None
         if covariates is not None:
             frame, unit = Frame(covariates), model.unit_column
-            model = model.bind(frame)
+            model = bind_once(model, frame)
             if periods is not None:
                 frame = frame.take(np.unique(earliest_rows(frame, unit)))
             rows, pool = frame.to_pandas(), model.encode_covariates(frame)
