@@ -17,6 +17,7 @@ from seesjax.core.markets import by_market
 from seesjax.core.parameters import Parameter, Theta, scalars
 from seesjax.data.formulas import bind_formulas, read_covariate
 from seesjax.errors import ModelError
+from seesjax.identity.door import Watched
 from seesjax.sieves import Observed, PenaltyPoints, Sieve, Table
 from seesjax.status import Status
 
@@ -41,7 +42,7 @@ def default(method: _Method) -> _Method:
 _ABSENT = default(lambda: None)
 
 
-class Model(eqx.Module):
+class Model(Watched):
     """What every kind of model shares: parameters, columns and start values.
 
     The likelihood conditions on the columns in `covariates`, and explains those in `outcomes`.

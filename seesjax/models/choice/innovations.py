@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from seesjax.core.model import Data
+from seesjax.identity.door import Watched
 from seesjax.models.markov import as_numbers
 from seesjax.solvers import linalg
 from seesjax.support.arguments import require_count
@@ -20,7 +21,7 @@ from seesjax.support.arguments import require_count
 _VANISHED = 1e-16
 
 
-class Shock(eqx.Module):
+class Shock(Watched):
     """A random vector, with quadrature `nodes` of shape (count, dimensions) and their `weights`."""
 
     nodes: eqx.AbstractVar[Any]

@@ -12,12 +12,13 @@ from jax import Array
 from seesjax.core.model import Data
 from seesjax.data.frame import Frame
 from seesjax.errors import DataError
+from seesjax.identity.door import Watched
 from seesjax.models.markov import as_distributions, as_numbers, draw_rows, draw_steady_states
 
 _NARROWEST_BAND = 16
 
 
-class Motion(eqx.Module):
+class Motion(Watched):
     """A law of motion, given or estimated from one column of the data."""
 
     column: eqx.AbstractClassVar[str]
