@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, Self
 
-import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -78,7 +77,9 @@ class Population:
         self, theta: tuple[float, ...], n: int, stream: np.ndarray, number: int
     ) -> tuple[pd.DataFrame, bool]:
         """One replication's sample, and whether it is fit to estimate on."""
-        drawn = _draw(self.model, self.truth(theta), stream, np.asarray(number, np.uint32), n)
+        drawn = draw_replication(
+            self.model, self.truth(theta), stream, np.asarray(number, np.uint32), n
+        )
         drawn = jax.tree.map(np.array, drawn)
         heads = drawn.data.pop(UNIT, None)
         frame = self._frame(drawn)
@@ -164,11 +165,10 @@ def simulate(
     return Population.build(model, covariates, periods).simulate(params, n, seed)
 
 
-@eqx.filter_jit
+@compiled
 def draw_replication(model: Model, truth: Truth, stream: Array, number: Array, n: int) -> Draw:
-    """The arrays of one replication's sample. The `jit` lets all callers share one trace."""
+    """The arrays of one replication's sample. All callers share one trace of it."""
     return draw(model, truth, replication_key(stream, number), n)
 
 
 _solve_truth = compiled(solve_truth)
-_draw = compiled(draw_replication)
