@@ -16,7 +16,7 @@ from seesjax.core.model import Data, Model, Row
 from seesjax.core.panels import PERIOD, earliest_rows
 from seesjax.core.parameters import Parameter, Theta, scalars
 from seesjax.data.checks import require_full_rank
-from seesjax.data.formulas import Formula, covariate_columns
+from seesjax.data.formulas import Formula, bind_once, covariate_columns
 from seesjax.data.frame import Frame
 from seesjax.data.sampling import count_rows, first_rows
 from seesjax.errors import ModelError
@@ -81,6 +81,8 @@ class Mixture(Model):
             raise ModelError("A mixture of mixtures is one with more types. Raise `types` instead.")
         if not model.defines("loglik"):
             raise ModelError(f"A mixture needs a likelihood, and {name} has no `loglik`.")
+        if model.market_column is not None:
+            raise ModelError(f"{name} takes whole markets at once, which a mixture cannot do.")
         if model.unit_column not in (None, unit):
             raise ModelError(f"{name} has units in {model.unit_column!r}, so `unit` must be that.")
         if not self._layout.own.size:
@@ -205,7 +207,7 @@ class Mixture(Model):
 
     def bind(self, frame: Frame) -> Self:
         shares = self.shares.bind(frame.take(np.unique(earliest_rows(frame, self.unit))))
-        return self._replace(model=self.model.bind(frame), shares=shares)
+        return self._replace(model=bind_once(self.model, frame), shares=shares)
 
     def encode_covariates(self, frame: Frame) -> Data:
         data = self.model.encode_covariates(frame)
