@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from seesjax.core.model import Model
+from seesjax.core.moments import Weighting, has_moments
 from seesjax.core.parameters import require_known, scalars, spread
+from seesjax.errors import ModelError
 from seesjax.support.arguments import require_choice, require_count
 
 COV_TYPES = ("hessian", "opg", "robust", "cluster")
@@ -34,6 +36,7 @@ class Options(eqx.Module):
     seed: Any
     starts: int = eqx.field(static=True)
     calibration_noise: bool = eqx.field(static=True, default=False)
+    weighting: Weighting | None = None
 
     @staticmethod
     def build(
@@ -45,9 +48,14 @@ class Options(eqx.Module):
         cov_type: str = "hessian",
         starts: int = 1,
         seed: Any = 0,
+        weighting: Any = None,
     ) -> "Options":
         """Check the options against the model. Start values and the seed may be traced."""
         require_choice(cov_type, COV_TYPES, "cov_type")
+        if has_moments(model):
+            if cov_type == "opg":
+                raise ModelError('cov_type="opg" needs a likelihood. With moments, use "robust".')
+            cov_type = "robust" if cov_type == "hessian" else cov_type
         require_count(starts, 1, "starts")
         if not isinstance(seed, jax.Array):
             require_count(seed, 0, "seed")
@@ -67,6 +75,7 @@ class Options(eqx.Module):
             seed=seed,
             starts=int(starts),
             calibration_noise=cov_type in ("robust", "cluster") and model.defines("calibrate"),
+            weighting=Weighting.build(model, weighting),
         )
 
 

@@ -7,12 +7,14 @@ import dataclasses
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from seesjax.core.criteria import UNIT
+from seesjax.core.markets import MEMBERS, PRESENT, lay_out
 from seesjax.core.model import Data, Model
 from seesjax.data.frame import Frame
-from seesjax.data.sampling import count_rows, first_rows
+from seesjax.data.sampling import Design, count_rows, first_rows
 
 WEIGHT = "_weight"
 """In the data that `Result.derive` passes on: each observation's weight in an average."""
@@ -36,6 +38,14 @@ class Sampling(eqx.Module):
     shares: Any = None
     clusters: tuple[Any, ...] = ()
 
+    @staticmethod
+    def of(design: Design, data: Data) -> "Sampling":
+        """The arrays for the `data` that were encoded from the frame of `design`."""
+        if MEMBERS not in data:
+            return Sampling(*design.encode(data))
+        by_slot = jax.tree.map(lambda x: lay_out(x, data).ravel(), Sampling(*design.encode({})))
+        return dataclasses.replace(by_slot, counts=by_slot.counts * data[PRESENT].ravel())
+
     @property
     def weights(self) -> Any:
         """Each row's weight in the criterion."""
@@ -49,7 +59,7 @@ class Sampling(eqx.Module):
     @property
     def cluster_counts(self) -> list[int]:
         """The number of clusters in each direction, on the host."""
-        return [int(np.max(codes)) + 1 for codes in self.clusters[:2]]
+        return [len(np.unique(codes[self.counts > 0])) for codes in self.clusters[:2]]
 
     def resampled(self, counts: Any) -> Self:
         """The same rows, each drawn this often, for an estimate whose covariance is not read."""

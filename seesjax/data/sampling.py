@@ -29,7 +29,7 @@ class Design(NamedTuple):
     ) -> "Design":
         """Take the arguments of `fit`. A row of weight 0 is left out."""
         require_choice(missing, ("raise", "drop"), "missing")
-        frame, clusters = Frame(data), []
+        frame, clusters, market = Frame(data), [], getattr(model, "market_column", None)
         if weights is not None:
             frame, weights = _named(frame, weights, "weights")
         for number, way in enumerate(_ways(frame, cluster)):
@@ -37,10 +37,11 @@ class Design(NamedTuple):
             clusters.append(name)
         if missing == "drop":
             used = [*covariate_columns(model), *model.outcomes]
-            used += [model.unit_column, weights, *clusters]
+            used += [model.unit_column, market, weights, *clusters]
             frame = frame.drop_missing(name for name in used if name is not None)
         design = Design(frame, model.unit_column, weights, tuple(clusters))
-        if weights is not None and not (values := design.row_weights()).all():
+        # A row of weight 0 still has its part in its market's equilibrium.
+        if weights is not None and not (values := design.row_weights()).all() and market is None:
             return design._replace(frame=frame.take(np.flatnonzero(values)))
         return design
 
@@ -76,12 +77,13 @@ class Design(NamedTuple):
         shares = None
         if self.weights is not None:
             values = self.row_weights()
-            shares = values[rows] / values[np.unique(first_rows(self.frame, self.unit))].mean()
+            of_units = values[np.unique(first_rows(self.frame, self.unit))]
+            shares = values[rows] / of_units[of_units > 0].mean()
         ways = [self._cluster_codes(name)[rows] for name in self.clusters]
         if len(ways) == 2:
             pairs = ways[0] * self.frame.n_rows + ways[1]
             ways.append(np.unique(pairs, return_inverse=True)[1])
-        return np.ones(len(rows)), shares, tuple(ways)
+        return np.ones(len(rows)) if shares is None else 1.0 * (shares > 0), shares, tuple(ways)
 
     def count_units(self) -> int | None:
         """The number of units, or None if each row is its own."""

@@ -65,7 +65,7 @@ def covariance(
     meat = jnp.where(
         cov_type == COV_TYPES.index("opg"),
         products(influence, influence),
-        variance(whole, sampling),
+        variance(whole, sampling, inflate=options.weighting is None),
     )
     meat = jnp.where(cov_type == COV_TYPES.index("hessian"), modelled, meat)
 

@@ -18,6 +18,7 @@ from seesjax.results import (
     enumeration,
     figures,
     functions,
+    moments,
     nesting,
     resampling,
     simulating,
@@ -108,6 +109,11 @@ class Result:
     def loglik(self) -> float:
         """The log-likelihood at the fitted p, without any penalty; for NPL and the like, pseudo."""
         return float(self._record.solution.loglik)
+
+    @property
+    def objective(self) -> float | None:
+        """N · g'Wg for a model with moments, whose `loglik` is minus half of this."""
+        return moments.objective(self._record)
 
     @property
     def nobs(self) -> int:
@@ -226,6 +232,10 @@ class Result:
         if not isinstance(other, Result):
             raise TypeError(f"`lr_test` takes another result, not {type(other).__name__}.")
         return nesting.likelihood_ratio(self._candidate(), other._candidate())
+
+    def j_test(self) -> functions.ChiSquaredTest:
+        """Hansen's test of the over-identifying moments, valid under any weighting."""
+        return moments.j_test(self._record)
 
     def bootstrap(
         self, replications: int = 400, *, cluster: Any = None, seed: int = 0

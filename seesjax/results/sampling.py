@@ -71,9 +71,7 @@ def resampled_groups(fit: FitContext, cluster: Any) -> np.ndarray | None:
     """What the bootstrap draws: `cluster`, or the fit's clusters, or units, or None for rows."""
     sampling = fit.sampling
     if cluster is not None:
-        sampling = Sampling(
-            *Design.read(fit.model, _unchanged(fit), cluster=cluster).encode(fit.data)
-        )
+        sampling = Sampling.of(Design.read(fit.model, _unchanged(fit), cluster=cluster), fit.data)
     if len(sampling.clusters) > 1:
         raise ValueError(
             "The bootstrap resamples clusters in one direction, not two. Name one in `cluster`."
