@@ -12,6 +12,7 @@ from seesjax.core.model import Data, Model, Row
 from seesjax.core.options import Values, theta_vector
 from seesjax.core.parameters import Theta
 from seesjax.core.separable import SeparableModel
+from seesjax.data.formulas import bind_once
 from seesjax.data.frame import Frame
 from seesjax.errors import ModelError
 from seesjax.problems.kinds import system_of
@@ -39,7 +40,7 @@ def equilibria(model: Model, params: Values, data: Any, *, grid: int = 2000) -> 
     if not isinstance(model, SeparableModel) or not model.defines("psi"):
         raise ModelError("Listing equilibria needs a separable model that defines `psi`.")
     frame = Frame(data)
-    model = model.bind(frame)
+    model = bind_once(model, frame)
     rows, theta = model.encode_covariates(frame), theta_vector(model, params)
     if system_of(model, rows).shape != (2,):
         raise ModelError("Listing equilibria needs two players: a p with two elements.")
