@@ -136,7 +136,7 @@ class Compiled:
         """
         parts = Parts()
         with paused_collector():
-            program, _ = self._find(parts.describe(args), parts)
+            program, _ = self._find(parts.describe((args, {})), parts)
         found = {f"{entry.call.name} {entry.digest}" for entry in program.entries}
         return short_hash(str(sorted(found))), program.only_in is None
 
