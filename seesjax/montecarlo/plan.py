@@ -12,6 +12,7 @@ from seesjax.core.model import Model
 from seesjax.core.options import COV_TYPES, Options
 from seesjax.data.checks import require_rows
 from seesjax.data.formulas import covariate_columns
+from seesjax.estimation.identification import check_moments
 from seesjax.estimators.base import Estimator
 from seesjax.montecarlo.designs import Design
 from seesjax.montecarlo.fingerprint import describe
@@ -48,13 +49,15 @@ class Plan:
         truth = functools.cache(self.population.truth)
         experiments = []
         for design in self.designs:
-            require_rows(design.n, int(self.options.free.sum()))
+            if model.market_column is None:
+                require_rows(design.n, int(self.options.free.sum()))
             stream = design.stream(self.seed)
             drawn = eqx.filter_eval_shape(
                 draw_replication, model, truth(design.theta), stream, np.uint32(0), design.n
             )
             for estimator in estimators:
                 check(model, drawn.data, estimator)
+                check_moments(model, drawn.data, estimator, self.options)
             experiments.append(
                 Experiment(model, estimators, self.options, truth(design.theta), stream, design.n)
             )
@@ -83,7 +86,7 @@ class Plan:
             "options": describe(settings),
             "cov_type": COV_TYPES[int(options.cov_type)],
             "starts": options.starts,
-        }
+        } | ({"weighting": describe(options.weighting)} if options.weighting else {})
 
 
 def named_estimators(estimators: Any) -> dict[str, Estimator]:

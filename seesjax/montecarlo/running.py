@@ -45,6 +45,7 @@ def monte_carlo(
     fixed: Values | None = None,
     bounds: Bounds | None = None,
     cov_type: str = "hessian",
+    weighting: Any = None,
     starts: int = 1,
     progress: bool | None = None,
 ) -> Study:
@@ -60,7 +61,7 @@ def monte_carlo(
             how many run at once. By default it suits the device and the speed of the study.
         store: A folder that keeps each chunk as it finishes. Running again resumes.
         executor: Runs the chunks elsewhere, as does Dask's `client.get_executor()`.
-        start, fixed, bounds, cov_type, starts: As in `fit`, for every estimator.
+        start, fixed, bounds, cov_type, weighting, starts: As in `fit`, for every estimator.
         progress: Whether to show a bar. By default, in a terminal or a notebook.
 
     A failed replication is kept with its status, and the study gives one `ConvergenceWarning`.
@@ -75,6 +76,7 @@ def monte_carlo(
         require_executor(executor)
     population = Population.build(model, covariates)
     settings: dict[str, Any] = {"start": start, "fixed": fixed, "bounds": bounds, "starts": starts}
+    settings |= {"weighting": weighting}
     options = Options.build(population.model, cov_type=cov_type, seed=seed, **settings)
     designs = build_designs(population.model, params, n, fixed)
     plan = Plan(population, designs, named_estimators(estimators), options, int(seed))
