@@ -38,6 +38,7 @@ def monte_carlo(
     replications: int,
     seed: int = 0,
     covariates: Any = None,
+    periods: int | None = None,
     chunk_size: int | None = None,
     store: FilePath | None = None,
     executor: Executor | None = None,
@@ -57,6 +58,7 @@ def monte_carlo(
         estimators: Estimators by name. One estimator, or a list, goes by its label.
         seed: With the design and a replication's number, it alone decides that sample.
         covariates: A frame whose rows are resampled. Without it the model draws its own.
+        periods: Follow each of the `n` units for this many periods, as in `simulate`.
         chunk_size: The replications in one task and one stored file. On a GPU it also limits
             how many run at once. By default it suits the device and the speed of the study.
         store: A folder that keeps each chunk as it finishes. Running again resumes.
@@ -74,7 +76,7 @@ def monte_carlo(
         require_count(chunk_size, 1, "chunk_size")
     if executor is not None:
         require_executor(executor)
-    population = Population.build(model, covariates)
+    population = Population.build(model, covariates, periods)
     settings: dict[str, Any] = {"start": start, "fixed": fixed, "bounds": bounds, "starts": starts}
     settings |= {"weighting": weighting}
     options = Options.build(population.model, cov_type=cov_type, seed=seed, **settings)
