@@ -20,6 +20,7 @@ with _paused_collector():
     from seesjax.errors import ConvergenceWarning, DataError, ModelError
     from seesjax.estimation.pure import estimate
     from seesjax.estimators.exact import MLE, MPEC
+    from seesjax.estimators.gmm import GMM
     from seesjax.estimators.omega import OmegaPath
     from seesjax.estimators.pseudo import NPL, TwoStep
     from seesjax.estimators.sees import AMLE, SEES
@@ -36,6 +37,7 @@ with _paused_collector():
 
 __all__ = [
     "AMLE",
+    "GMM",
     "MLE",
     "MPEC",
     "NPL",

@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     SIEVE_TOO_COARSE = 13
     TOO_MANY_TYPES = 14
     MOVING_SUPPORT = 15
+    SINGULAR_MOMENTS = 16
 
     @property
     def message(self) -> str:
@@ -97,5 +98,9 @@ _MESSAGES = {
         "the search stopped at an edge beyond which some observation is impossible, as when a "
         "wage falls below the reservation wage. Where the support moves with θ, the usual "
         "standard errors do not hold. Try adding measurement error, or censoring the extremes."
+    ),
+    Status.SINGULAR_MOMENTS: (
+        "at the first step's estimate the moments' variance is singular, so it gives no weights. "
+        'Try dropping a moment that follows from the others, or weighting="one-step".'
     ),
 }

@@ -4,6 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from seesjax.core.moments import MomentFit
 from seesjax.status import Status
 
 
@@ -79,6 +80,7 @@ class Solution(eqx.Module):
     starts: Starts | None = None
     culprits: Array | None = None
     check: Check | None = None
+    moments: MomentFit | None = None
 
     @property
     def std_errors(self) -> Array:

@@ -21,7 +21,13 @@ from seesjax.status import VOID, Status
 # lowers the coverage of a 95% interval to 94.9%.
 CLOSE, FAR = 0.02, 0.1
 # No other start or sieve changes these.
-_FINAL = (Status.TOO_MANY_TYPES, Status.BAD_DRAW, Status.CYCLE, Status.DIVERGED)
+_FINAL = (
+    Status.TOO_MANY_TYPES,
+    Status.BAD_DRAW,
+    Status.CYCLE,
+    Status.DIVERGED,
+    Status.SINGULAR_MOMENTS,
+)
 
 _run = compiled(run)
 
@@ -44,7 +50,9 @@ class Verdict(NamedTuple):
         check = solution.check
         if check is None:
             return Verdict(solution.status, solution.theta, 0.0, np.nan)
-        return Verdict(solution.status, solution.theta, check.gap, check.loglik)
+        # A moment criterion is weighted anew in each attempt, so its levels do not compare.
+        level = check.loglik if solution.moments is None else np.nan
+        return Verdict(solution.status, solution.theta, check.gap, level)
 
     @property
     def settled(self) -> Any:

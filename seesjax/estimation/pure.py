@@ -10,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from seesjax.core.criteria import Criterion, Likelihood, unit_weights
+from seesjax.core.criteria import Criterion, unit_weights
 from seesjax.core.model import Data, Model
 from seesjax.core.options import COV_TYPES, Bounds, Options, Values
 from seesjax.core.parameters import Theta
 from seesjax.core.sampling import Sampling
 from seesjax.core.solution import Solution, Starts
+from seesjax.estimation.identification import check_moments
+from seesjax.estimation.weighting import assess, by_observation, with_criterion
 from seesjax.estimators.base import Estimator
 from seesjax.estimators.sees import SEES
 from seesjax.inference.covariance import Sample, covariance
@@ -44,6 +46,7 @@ def estimate(
     weights: Array | None = None,
     starts: int = 1,
     seed: Any = 0,
+    weighting: Any = None,
 ) -> Solution:
     """Estimate θ from arrays, under your own `jit` and `vmap` if you like.
 
@@ -57,9 +60,17 @@ def estimate(
     if (cov_type == "cluster") != (cluster is not None):
         raise ValueError('`cluster` and cov_type="cluster" go together.')
     options = Options.build(
-        model, start=start, fixed=fixed, bounds=bounds, cov_type=cov_type, starts=starts, seed=seed
+        model,
+        start=start,
+        fixed=fixed,
+        bounds=bounds,
+        cov_type=cov_type,
+        starts=starts,
+        seed=seed,
+        weighting=weighting,
     )
     check(model, data, estimator)
+    check_moments(model, data, estimator, options)
     counts = unit_weights(data) if weights is None else jnp.asarray(weights, dtype=float)
     sampling = Sampling(counts, clusters=() if cluster is None else (jnp.asarray(cluster),))
     return _run_in_turn(model, data, estimator.fallbacks(model), options, sampling)
@@ -89,21 +100,22 @@ def run(
 ) -> Solution:
     """One attempt, with its options already checked, and not compiled."""
     data = jax.tree.map(jnp.asarray, data)
-    sample = Sample(model, data, sampling or Sampling(unit_weights(data)))
+    sample = Sample(model, data, by_observation(sampling or Sampling(unit_weights(data)), data))
     weights = jnp.asarray(sample.sampling.weights)
     model = model.calibrate(data, weights)
     box = Box(*map(jnp.asarray, (options.lower, options.upper, options.free)))
     suggested = jnp.asarray(model.start(data, weights), dtype=float)
     start = box.clip(jnp.where(jnp.isnan(options.start), suggested, options.start))
 
-    def solve(start: Array) -> Solution:
-        return _solve(model, sample, estimator, Likelihood(weights), start, box, options)
+    def search(criterion: Criterion, start: Array) -> Solution:
+        solve = functools.partial(_solve, model, sample, estimator, criterion, box, options)
+        if model.defines("canonical"):
+            solve = functools.partial(_in_canonical_form, solve, model, box)
+        if options.starts == 1:
+            return solve(start)
+        return _multistart(solve, start, box, options, jnp.sum(weights))
 
-    if model.defines("canonical"):
-        solve = functools.partial(_in_canonical_form, solve, model, box)
-    if options.starts == 1:
-        return solve(start)
-    return _multistart(solve, start, box, options, jnp.sum(weights))
+    return with_criterion(search, model, data, sample.sampling, options.weighting, start)
 
 
 def _solve(
@@ -111,16 +123,17 @@ def _solve(
     sample: Sample,
     estimator: Estimator,
     criterion: Criterion,
-    start: Array,
     box: Box,
     options: Options,
+    start: Array,
 ) -> Solution:
     optimum = estimator.optimise(model, sample.data, criterion, start, box)
+    optimum, criterion, moments = assess(model, *sample[1:], criterion, optimum, box)
     on_bound = box.on_bound(optimum.theta)
     free = box.free & ~on_bound
     scores = jnp.where(free[None], criterion.scores(optimum.terms, len(start)), 0.0)
     cov = covariance(sample, criterion, optimum, scores, free, options)
-    status, culprits = diagnose(optimum, criterion, scores, box)
+    status, culprits = diagnose(optimum, criterion, scores, sample.sampling.weights, box)
     undefined = (status == Status.CONVERGED) & ~jnp.all(jnp.diagonal(cov) >= 0)
     status = jnp.where(undefined, Status.UNIDENTIFIED, status)
     void = jnp.any(status == np.array(VOID))
@@ -143,6 +156,7 @@ def _solve(
         penalty=optimum.penalty,
         path=optimum.path,
         multipliers=optimum.multipliers,
+        moments=moments,
         culprits=culprits,
         check=reference and check_against(reference, optimum.theta, box),
     )

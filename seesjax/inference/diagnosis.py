@@ -26,7 +26,7 @@ _EXPLAINED = (*VOID, Status.OMEGA_TOO_LARGE)
 
 
 def diagnose(
-    optimum: Optimum, criterion: Criterion, scores: Array, box: Box
+    optimum: Optimum, criterion: Criterion, scores: Array, weights: Array, box: Box
 ) -> tuple[Array, Array]:
     """The status, after looking for ridges, separation, saddles and edges; and who is to blame.
 
@@ -37,7 +37,7 @@ def diagnose(
     theta, status, free = optimum.theta, optimum.status, box.free & ~box.on_bound(optimum.theta)
     root, lowest = linalg.inverse_root(optimum.information, free)
     whitened = scores @ root
-    weighted = criterion.weights[:, None] * whitened
+    weighted = weights[:, None] * whitened
     # Parameters that are not free have columns of zeros, which must not pass for weak ones.
     idle = jnp.diag(jnp.all(root == 0, axis=0))
     spread, directions = linalg.eigh(weighted.T @ whitened + idle)

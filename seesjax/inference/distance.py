@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from seesjax.core.criteria import Likelihood, unit_weights
+from seesjax.core.criteria import Criterion, Likelihood, unit_weights
 from seesjax.core.model import Data, Model
+from seesjax.core.moments import Moments
 from seesjax.core.options import Options
 from seesjax.core.solution import Check, Solution
 from seesjax.problems.kind import Reference
@@ -29,7 +30,10 @@ def distance_to_mle(
     weights = unit_weights(data) if weights is None else weights
     model = model.calibrate(data, weights)
     theta, box = solution.theta, Box(options.lower, options.upper, options.free)
-    exact = kind_of(model).reference(data, Likelihood(weights), sieve, solution.fitted, theta)
+    criterion: Criterion = Likelihood(weights)
+    if (moments := solution.moments) is not None:
+        criterion = Moments.of(model, data, weights).weighted(moments.root, moments.scale, 0.0)
+    exact = kind_of(model).reference(data, criterion, sieve, solution.fitted, theta)
     return check_against(exact, theta, box)
 
 

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from seesjax.core.moments import MomentFit
 from seesjax.core.solution import Check, Fitted, Path, Solution, Starts
 from seesjax.problems.kinds import kind_of
 from seesjax.results.context import FitContext
 from seesjax.status import Status
 
-_PARTS = {"fitted": Fitted, "path": Path, "starts": Starts, "check": Check}
+_PARTS = {"fitted": Fitted, "path": Path, "starts": Starts, "check": Check, "moments": MomentFit}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

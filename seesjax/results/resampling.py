@@ -22,6 +22,7 @@ from seesjax.estimators.base import Estimator
 from seesjax.report.table import Table
 from seesjax.results.context import FitContext
 from seesjax.results.intervals import require_level
+from seesjax.results.moments import recentred
 from seesjax.results.record import Record
 from seesjax.results.sampling import resampled_groups
 from seesjax.solvers.compiling import compiled
@@ -88,7 +89,9 @@ def bootstrap(
     require_count(replications, 2, "replications")
     require_count(seed, 0, "seed")
     codes = resampled_groups(fit, cluster)
-    options = dataclasses.replace(fit.options, start=record.theta, cov_type=np.asarray(0), starts=1)
+    plain = {"cov_type": np.asarray(0), "calibration_noise": False}
+    options = dataclasses.replace(fit.options, start=record.theta, starts=1, **plain)
+    options = recentred(record, options)
     units = np.arange(len(fit.sampling.counts)) if codes is None else codes
     task = dataclasses.replace(fit.task, options=options)
     verdicts = _verdicts(task, fit.answer.place, resampled_weights(units, replications, seed))

@@ -5,7 +5,7 @@ import pandas as pd
 
 from seesjax.estimation.escalation import FAR
 from seesjax.report.table import Table
-from seesjax.results import sampling
+from seesjax.results import moments, sampling
 from seesjax.results.distance import Distance
 from seesjax.results.failure import explain
 from seesjax.results.history import optima_table
@@ -36,7 +36,7 @@ def _facts(record: Record, distance: Distance | None) -> list[str]:
     facts = [
         f"Status: {record.status.name.lower()}",
         f"Observations: {sampling.observations(record)}",
-        f"{likelihood}: {float(solution.loglik):.4f}",
+        *(moments.facts(record) or [f"{likelihood}: {float(solution.loglik):.4f}"]),
         f"Gradient norm: {float(solution.gradient_norm):.1e} standard errors",
     ]
     if record.attempt is not None:

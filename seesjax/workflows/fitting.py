@@ -4,13 +4,15 @@ import warnings
 from typing import Any
 
 from seesjax.core.model import Data, Model
-from seesjax.core.options import Bounds, Options, Values
+from seesjax.core.options import COV_TYPES, Bounds, Options, Values
 from seesjax.core.sampling import Sampling, with_units
 from seesjax.data.checks import require_rows
+from seesjax.data.formulas import bind_once
 from seesjax.data.frame import Frame
 from seesjax.data.sampling import Design
 from seesjax.errors import ConvergenceWarning
 from seesjax.estimation.escalation import Task, settle
+from seesjax.estimation.identification import check_moments
 from seesjax.estimators.base import Estimator
 from seesjax.estimators.sees import SEES
 from seesjax.results.context import FitContext
@@ -31,6 +33,7 @@ def fit(
     cov_type: str | None = None,
     cluster: Any = None,
     weights: Any = None,
+    weighting: Any = None,
     starts: int = 1,
     seed: int = 0,
     missing: str = "raise",
@@ -49,6 +52,7 @@ def fit(
         cluster: What labels the clusters: a column's name, a Series or an array. Two of these
             cluster in two ways.
         weights: Sampling weights of any scale: a column's name, a Series or an array.
+        weighting: For a model with moments: "two-step", the default, "one-step", or a matrix.
         starts: How many start values to try. The best converged fit is returned.
         seed: Seeds the random starts.
         missing: "raise", or "drop" to leave out rows with a missing value in a used column.
@@ -64,14 +68,23 @@ def fit(
     design = Design.read(model, data, weights, cluster, missing)
     model, arrays = _encode(model, design.frame)
     options = Options.build(
-        model, start=start, fixed=fixed, bounds=bounds, cov_type=cov_type, starts=starts, seed=seed
+        model,
+        start=start,
+        fixed=fixed,
+        bounds=bounds,
+        cov_type=cov_type,
+        starts=starts,
+        seed=seed,
+        weighting=weighting,
     )
     require_rows(design.frame.n_rows, int(options.free.sum()))
     model.check(arrays, options.free)
     sampling = Sampling(*design.encode(arrays))
     check(model, arrays, estimator)
+    check_moments(model, arrays, estimator, options, sampling)
 
     answer = settle(Task(model, arrays, estimator, options, sampling))
+    cov_type = COV_TYPES[options.cov_type]
     context = FitContext(model, arrays, estimator, options, cov_type, sampling, design, answer)
     record = Record.from_fit(context, answer.solution)
     result = Result(record, context)
@@ -88,6 +101,6 @@ def prepare(model: Model, data: Any, *, missing: str = "raise") -> tuple[Model, 
 
 
 def _encode(model: Model, frame: Frame) -> tuple[Model, Data]:
-    model = model.bind(frame)
+    model = bind_once(model, frame)
     arrays = model.encode_covariates(frame) | model.encode_outcomes(frame)
     return model, with_units(model, frame, arrays)
