@@ -1,0 +1,1 @@
+"""A gallery of short models, written from the manual with no hints to the solver."""
