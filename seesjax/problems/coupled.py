@@ -34,16 +34,20 @@ class CoupledProblem(Problem, abc.ABC):
         # to other branches. Measuring them from where they stand leaves Gauss–Newton's Hessian.
         origin = self.residuals(beta, theta) if weights.rough else 0.0
 
-        def curved(flat: Array, theta: Array) -> Array:
-            penalty = jnp.sum((self.residuals(flat[None], theta) - origin) ** 2)
-            return weights.likelihood * self.loglik(flat[None], theta) - weights.omega * penalty
+        def curved(beta: Array, theta: Array, shift: Array | float = 0.0) -> Array:
+            # Blocks are independent, so one shift in them all gives each block's own curvature.
+            penalty = jnp.sum((self.residuals(beta + shift, theta) - origin) ** 2)
+            loglik = self.loglik(beta + shift if self.blocks_are_exact else beta, theta)
+            return weights.likelihood * loglik - weights.omega * penalty
 
         totals, first = jax.value_and_grad(self.penalised, (0, 1), has_aux=True)(
             beta, theta, weights
         )
         # Two passes, so that the many directions in β carry no derivatives of the payoffs.
-        border = jax.jacfwd(jax.grad(curved, (0, 1)), 1)(beta[0], theta)
-        _, block = value_and_jacobian(lambda flat: jax.grad(curved)(flat, theta), beta[0])
+        border = jax.jacfwd(jax.grad(curved, (0, 1)), 1)(beta, theta)
+        _, blocks = value_and_jacobian(
+            lambda shift: jax.grad(curved)(beta, theta, shift[None]), jnp.zeros(beta.shape[1])
+        )
         return Derivatives(
             criterion=totals[0],
             loglik=totals[1][0],
@@ -51,8 +55,8 @@ class CoupledProblem(Problem, abc.ABC):
             loglik_beta=jax.grad(self.loglik)(beta, theta),
             beta=first[0],
             theta=first[1],
-            beta_beta=-block[None],
-            beta_theta=-border[0][None],
+            beta_beta=-blocks,
+            beta_theta=-border[0],
             theta_theta=-border[1],
         )
 
