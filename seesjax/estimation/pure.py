@@ -25,6 +25,7 @@ from seesjax.inference.diagnosis import diagnose
 from seesjax.inference.distance import check_against
 from seesjax.solvers import linalg
 from seesjax.solvers.box import Box
+from seesjax.solvers.compiling import compiled
 from seesjax.solvers.staging import select, stage
 from seesjax.status import VOID, Status
 from seesjax.support.arguments import require_choice
@@ -76,7 +77,7 @@ def estimate(
     return _run_in_turn(model, data, estimator.fallbacks(model), options, sampling)
 
 
-@eqx.filter_jit
+@compiled
 def _run_in_turn(
     model: Model, data: Data, attempts: list[Estimator], options: Options, sampling: Sampling
 ) -> Solution:

@@ -1,6 +1,5 @@
 """Run chunks of one design on the devices of this process."""
 
-import contextlib
 import dataclasses
 import math
 import threading
@@ -27,7 +26,6 @@ _CALL_SECONDS = 1.0
 
 _run_batches = compiled(run_batches)
 _compiling = threading.Lock()
-_batched_lapack = threading.Lock()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,9 +56,6 @@ class Runner:
             empty = self._call(range(0))
         self.lanes = empty.lanes
         self._seconds_per_batch = math.inf
-        # Two batched LAPACK calls at once can each wait for the other's thread for ever.
-        alone = empty.footprint.factorises_in_batches and self._hardware.memory is None
-        self._turn = _batched_lapack if alone else contextlib.nullcontext()
 
     def run(self, chunk: Chunk, stopped: threading.Event | None = None) -> Finished:
         """Run the chunk, unless `stopped` is set meanwhile."""
@@ -79,10 +74,9 @@ class Runner:
         return Finished(records, self.lanes, self._seconds_per_batch)
 
     def _timed_call(self, numbers: range) -> Records:
-        with self._turn:
-            began = time.perf_counter()
-            arrays = {name: np.asarray(x) for name, x in self._call(numbers).arrays.items()}
-            seconds = max(time.perf_counter() - began, 1e-6)
+        began = time.perf_counter()
+        arrays = {name: np.asarray(x) for name, x in self._call(numbers).arrays.items()}
+        seconds = max(time.perf_counter() - began, 1e-6)
         self._seconds_per_batch = seconds / math.ceil(len(numbers) / self.lanes)
         first = {name: x.reshape(-1, *x.shape[2:])[: len(numbers)] for name, x in arrays.items()}
         return with_remedies(self._experiment, numbers, first)
@@ -90,6 +84,11 @@ class Runner:
     def _call(self, numbers: range) -> Batches:
         span = np.array([numbers.start, numbers.stop], np.int64)
         return _run_batches(self._experiment, span, self._hardware)
+
+
+def identify(experiment: Experiment, largest_chunk: int) -> tuple[str, bool]:
+    """`Compiled.identity` of the design's program."""
+    return _run_batches.identity(experiment, np.zeros(2, np.int64), local_hardware(largest_chunk))
 
 
 def local_hardware(largest_chunk: int) -> Hardware:

@@ -10,6 +10,7 @@ from seesjax.data.frame import Frame
 from seesjax.data.sampling import Design
 from seesjax.estimation.escalation import Answer, Task, settle
 from seesjax.estimators.base import Estimator
+from seesjax.identity.calls import Sitting
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -24,6 +25,8 @@ class FitContext:
     sampling: Sampling
     design: Design
     answer: Answer
+    seen: Sitting
+    """What the model computed then."""
 
     @property
     def task(self) -> Task:

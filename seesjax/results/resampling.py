@@ -19,6 +19,7 @@ from seesjax.errors import ConvergenceWarning
 from seesjax.estimation.escalation import Answer, Task, Verdict, escalate
 from seesjax.estimation.pure import run
 from seesjax.estimators.base import Estimator
+from seesjax.identity.calls import sitting
 from seesjax.report.table import Table
 from seesjax.results.context import FitContext
 from seesjax.results.intervals import require_level
@@ -95,7 +96,10 @@ def bootstrap(
     units = np.arange(len(fit.sampling.counts)) if codes is None else codes
     task = dataclasses.replace(fit.task, options=options)
     verdicts = _verdicts(task, fit.answer.place, resampled_weights(units, replications, seed))
-    ends = [(each.theta, each.final_status) for each in itertools.islice(verdicts, replications)]
+    with sitting():
+        ends = [
+            (each.theta, each.final_status) for each in itertools.islice(verdicts, replications)
+        ]
     theta, status = map(np.array, zip(*ends, strict=True))
     names = pd.Index(record.names, name="parameter")
     draws = pd.DataFrame(theta, columns=names).rename_axis("replication")

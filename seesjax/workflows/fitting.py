@@ -15,6 +15,7 @@ from seesjax.estimation.escalation import Task, settle
 from seesjax.estimation.identification import check_moments
 from seesjax.estimators.base import Estimator
 from seesjax.estimators.sees import SEES
+from seesjax.identity.calls import sitting
 from seesjax.results.context import FitContext
 from seesjax.results.failure import explain
 from seesjax.results.record import Record
@@ -80,12 +81,15 @@ def fit(
     require_rows(design.frame.n_rows, int(options.free.sum()))
     model.check(arrays, options.free)
     sampling = Sampling(*design.encode(arrays))
-    check(model, arrays, estimator)
-    check_moments(model, arrays, estimator, options, sampling)
-
-    answer = settle(Task(model, arrays, estimator, options, sampling))
+    with sitting(apart=True) as seen:
+        seen.hold(model)
+        check(model, arrays, estimator, design.frame)
+        check_moments(model, arrays, estimator, options, sampling)
+        answer = settle(Task(model, arrays, estimator, options, sampling))
     cov_type = COV_TYPES[options.cov_type]
-    context = FitContext(model, arrays, estimator, options, cov_type, sampling, design, answer)
+    context = FitContext(
+        model, arrays, estimator, options, cov_type, sampling, design, answer, seen
+    )
     record = Record.from_fit(context, answer.solution)
     result = Result(record, context)
     if not result.converged:
