@@ -143,7 +143,9 @@ def climb(
         over = (number >= 0) & (settled | rule.is_single | (number + 1 >= rule.rungs))
         over |= ((failures >= most_failures) & ~solved) | (rung.status == Status.NOT_FINITE)
         status = jnp.where(solved & ~settled, Status.OMEGA_UNSETTLED, rung.status)
+        # The first rung takes the limit's place in the path, and counts its steps.
         here = jnp.arange(rule.rungs) == jnp.maximum(number, 0)
+        rung = rung._replace(steps=rung.steps + jnp.where(number == 0, last.rung.steps, 0))
         path = jax.tree.map(
             lambda old, new: jnp.where(here, new[..., None], old), last.path, _row(rung, omega)
         )

@@ -80,7 +80,7 @@ def fit(
     )
     require_rows(design.frame.n_rows, int(options.free.sum()))
     model.check(arrays, options.free)
-    sampling = Sampling(*design.encode(arrays))
+    sampling = Sampling.of(design, arrays)
     with sitting(apart=True) as seen:
         seen.hold(model)
         check(model, arrays, estimator, design.frame)
