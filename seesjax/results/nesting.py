@@ -1,19 +1,20 @@
 """The likelihood-ratio test, and the checks that make it valid."""
 
 import hashlib
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 
+from seesjax.data.sampling import count_rows
 from seesjax.results.context import FitContext
 from seesjax.results.functions import ChiSquaredTest
+from seesjax.results.peaks import LOGLIK_SLACK, exact_peak, require_likelihood
 from seesjax.results.record import Record
 from seesjax.results.rows import evaluate
 
-# A sieve's log-likelihood is near the exact one, not equal to it.
-_LOGLIK_SLACK = 0.05
 _USE_FIXED = "Fit the larger model twice, once with `fixed`."
 
 
@@ -34,11 +35,11 @@ def likelihood_ratio(one: Candidate, other: Candidate) -> ChiSquaredTest:
     """Twice the gain in log-likelihood from the fit with fewer free parameters to the other."""
     small, large = sorted([one, other], key=lambda side: len(_free(side.record)))
     for record, _, _ in (small, large):
-        record.require_converged("A likelihood-ratio test")
-        if not record.efficient:
+        require_likelihood(record, "A likelihood-ratio test")
+        if record.weights:
             raise ValueError(
-                f"{record.estimator} does not maximise the likelihood, so its likelihood ratio "
-                "is not chi-squared. Use `wald_test`, or refit with SEES or MLE."
+                "With sampling weights the likelihood ratio is not chi-squared. Use `wald_test`, "
+                "or `profile_intervals`."
             )
     same_model = small.digests["model"] == large.digests["model"]
     if small.record.nobs != large.record.nobs or (same_model and small.digests != large.digests):
@@ -49,15 +50,30 @@ def likelihood_ratio(one: Candidate, other: Candidate) -> ChiSquaredTest:
     null = _embed(small.record, large.record)
     if not same_model:
         _require_same_likelihood(small, large, null)
-    gain = float(large.record.solution.loglik - small.record.solution.loglik)
-    if gain < -_LOGLIK_SLACK:
+    gain, notes = _gain(small, large)
+    if gain < -LOGLIK_SLACK:
         raise ValueError(
             f"The restricted fit has the higher log-likelihood, by {-gain:.3g}, so the other is "
             "not at its maximum. Try wider `bounds`, several `starts` or a larger sieve."
         )
     df = len(_free(large.record)) - len(_free(small.record))
-    notes = _caveats(small.record, large.record, null)
+    notes += _caveats(small.record, large.record, null)
     return ChiSquaredTest("Likelihood-ratio test", max(2 * gain, 0.0), df, notes)
+
+
+def _gain(small: Candidate, large: Candidate) -> tuple[float, tuple[str, ...]]:
+    """The rise in the exact log-likelihood, or failing that in two sieves', with a warning."""
+    gain = exact_peak(large.record, large.fit) - exact_peak(small.record, small.fit)
+    if not math.isnan(gain):
+        return gain, ()
+    unknown = "a sieve fit is far from the MLE, or could not be checked against it"
+    if not (small.record.sieved and large.record.sieved):
+        raise ValueError(
+            f"The log-likelihoods cannot be compared: one is exact, and {unknown}. "
+            "Refit it with the default sieve, or with MLE()."
+        )
+    warning = f"WARNING: {unknown}, so the statistic holds the sieves' errors."
+    return float(large.record.solution.loglik - small.record.solution.loglik), (warning,)
 
 
 def _free(record: Record) -> set[str]:
@@ -84,7 +100,10 @@ def _require_same_likelihood(small: Candidate, large: Candidate, null: np.ndarra
             "The fits are of different models, and a loaded result lacks the model that would "
             f"show them to be nested. {_USE_FIXED}"
         )
-    n, guess = small.record.nobs, np.asarray(small.record.solution.fitted.p)
+    n, guess = (
+        count_rows(small.fit.data, small.record.nobs),
+        np.asarray(small.record.solution.fitted.p),
+    )
     ours = evaluate(small.fit, "loglik", small.record.theta, small.fit.data, n, guess)
     theirs = evaluate(large.fit, "loglik", null, large.fit.data, n, guess)
     if not np.allclose(ours.values, theirs.values, rtol=1e-6, atol=1e-6):

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,6 +20,8 @@ from seesjax.results import (
     functions,
     moments,
     nesting,
+    peaks,
+    profiles,
     resampling,
     simulating,
 )
@@ -68,8 +70,8 @@ class Result:
 
     def save(self, path: FilePath) -> None:
         """Write one file, which `load` reads without the model. It holds no code."""
-        labels, arrays = self._record.to_archive()
         distance = dataclasses.asdict(self._distance_if_cheap())
+        labels, arrays = self._record.to_archive()
         meta = {"labels": labels, "distance": distance, "digests": self._candidate().digests}
         write_archive(path, "result", meta, arrays)
 
@@ -173,6 +175,21 @@ class Result:
         """Normal confidence intervals, in the columns `lower` and `upper`."""
         record = self._record
         return pd.DataFrame(normal_interval(record.theta, record.std_errors, level), self._index())
+
+    def profile_intervals(
+        self, names: str | Sequence[str] | None = None, level: float = 0.95
+    ) -> Table:
+        """Profile-likelihood intervals, which follow the likelihood where it is not quadratic.
+
+        Each limit takes a few refits. A limit is the parameter's bound, which may be infinite, if
+        the likelihood never falls far enough.
+
+        Args:
+            names: The parameters; by default all that are not fixed.
+            level: The confidence level.
+        """
+        fit = self._live("A profile interval")
+        return profiles.profile_intervals(self._record, fit, names, level)
 
     def distance_to_mle(self) -> pd.Series:
         """One Newton step of the exact likelihood from the estimate, in standard errors.
@@ -332,6 +349,8 @@ class Result:
 
     def _measured_distance(self) -> Distance:
         if self._distance is None:
+            # The record keeps the check, so that a saved fit can be tested too.
+            self._record = peaks.checked(self._record, self._fit)
             self._distance = measure(self._record, self._live("The distance to the MLE"))
         return self._distance
 

@@ -52,3 +52,22 @@ def test_a_larger_model_that_fits_worse_is_refused(held, fit_linear):
 def test_broken_assumptions_are_noted(held, fit_linear):
     assert "z lies on a bound" in repr(held.lr_test(fit_linear(bounds={"z": (0, None)})))
     assert "independent rows" in repr(held.lr_test(fit_linear(cov_type="robust")))
+
+
+def test_weights_are_refused(held, fit_linear, sample):
+    with pytest.raises(ValueError, match="sampling weights"):
+        held.lr_test(fit_linear(weights=1 + sample["x"]))
+
+
+def test_a_sieve_fit_is_judged_by_the_exact_likelihood(linear, held, sample, altered, tmp_path):
+    loose = sj.fit(Linear(), sample, sj.SEES("joint", omega=30.0), fixed={"z": 0})
+    expected = pytest.approx(linear.lr_test(held).statistic, abs=1e-8)
+    assert loose.loglik > held.loglik + 1 and linear.lr_test(loose).statistic == expected
+    loose.save(tmp_path / "loose")
+    loaded = sj.load(tmp_path / "loose")
+    assert linear.lr_test(loaded).statistic == expected
+
+    unchecked = altered(loaded, check=None)
+    unchecked._digests = loaded._digests
+    with pytest.raises(ValueError, match="cannot be compared"):
+        linear.lr_test(unchecked)

@@ -1,0 +1,190 @@
+"""Profile-likelihood intervals: the values of a parameter that a likelihood-ratio test accepts."""
+
+import dataclasses
+import math
+import statistics
+import warnings
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from seesjax.core.options import COV_TYPES
+from seesjax.core.parameters import spread
+from seesjax.errors import ConvergenceWarning
+from seesjax.report.table import Table
+from seesjax.results.context import FitContext
+from seesjax.results.intervals import require_level
+from seesjax.results.peaks import LOGLIK_SLACK, exact_peak, require_likelihood
+from seesjax.results.record import Record
+
+# In the root of the statistic, and so about in standard errors.
+_TOLERANCE = 2e-3
+_MOST_FITS = 40
+_MOST_FAILURES = 8
+# In first steps. A likelihood that has not fallen by then is taken never to.
+_FARTHEST = 1e6
+
+
+class Point(NamedTuple):
+    """A fit with one parameter held `distance` from its estimate, and the root of its statistic."""
+
+    distance: float
+    root: float
+    theta: np.ndarray
+
+
+def profile_intervals(
+    record: Record, fit: FitContext, names: str | Sequence[str] | None, level: float
+) -> Table:
+    """Each limit is found by refitting with the parameter held, outwards from the estimate."""
+    require_likelihood(record, "A profile interval")
+    require_level(level)
+    chosen = _chosen(record, names)
+    profile = _Profile(record, fit)
+    critical = statistics.NormalDist().inv_cdf((1 + level) / 2)
+    positions = [record.names.index(name) for name in chosen]
+    limits = np.array([[profile.limit(j, side, critical) for side in (-1, 1)] for j in positions])
+
+    doubts = []
+    if lost := [name for name, pair in zip(chosen, limits, strict=True) if np.isnan(pair).any()]:
+        doubts.append(
+            f"A limit of {', '.join(lost)} is NaN, as the fits on the way to it did not converge."
+        )
+    if profile.gain > LOGLIK_SLACK:
+        better = dict(zip(record.names, profile.best.round(6).tolist(), strict=True))
+        doubts.append(
+            f"The log-likelihood is higher by {profile.gain:.3g} elsewhere, so the estimate is "
+            f"only a local maximum, and these intervals are too wide. Refit with start={better}."
+        )
+    for doubt in doubts:
+        warnings.warn(doubt, ConvergenceWarning, stacklevel=3)
+    scaled = f", scaled to the {record.cov_type} covariance" if profile.is_scaled else ""
+    notes = [f"WARNING: {doubt}" for doubt in doubts]
+    notes.append(f"{100 * level:g}% profile-likelihood intervals{scaled}.")
+    columns = {"estimate": record.theta[positions], "lower": limits[:, 0], "upper": limits[:, 1]}
+    return Table(columns, pd.Index(chosen, name="parameter"), notes=notes)
+
+
+def crossing(
+    at: Callable[[float, np.ndarray], Point | None],
+    estimate: np.ndarray,
+    direction: np.ndarray,
+    first: float,
+    room: float,
+    critical: float,
+) -> float:
+    """The distance at which the root first reaches `critical`, or `room` if that comes sooner.
+
+    `at(distance, start)` is None if the fit fails. The root is nearly linear in the distance,
+    so secant steps take two or three fits. θ starts along `direction`, then follows the fits.
+    """
+    inside, outside, failures = Point(0.0, 0.0, estimate), None, 0
+    last, distance = inside, first
+    for _ in range(_MOST_FITS):
+        distance = min(distance, room)
+        point = at(distance, inside.theta + (distance - inside.distance) * direction)
+        if point is None:
+            failures += 1
+            if failures > _MOST_FAILURES:
+                break
+            distance = (inside.distance + distance) / 2
+            continue
+        slope = (point.root - last.root) / (distance - last.distance)
+        following = distance + (critical - point.root) / slope if slope > 0 else math.inf
+        if abs(point.root - critical) < _TOLERANCE:
+            return distance
+        if point.root > critical:
+            outside = point
+        elif distance == room or distance > _FARTHEST * first:
+            return room
+        else:
+            direction = (point.theta - inside.theta) / (distance - inside.distance)
+            inside = point
+        if outside is None:
+            distance = min(following, 4 * distance)
+        elif (width := outside.distance - inside.distance) < _TOLERANCE * inside.distance / 4:
+            # The profile jumps here, as where an equilibrium ceases to exist.
+            return outside.distance
+        else:
+            # A secant step that does not halve the miss gives way to bisection.
+            halved = abs(point.root - critical) < abs(last.root - critical) / 2
+            within = inside.distance < following < outside.distance
+            distance = following if halved and within else inside.distance + width / 2
+        last = point
+    return math.nan
+
+
+class _Profile:
+    """Refits of one result. `gain` is the most by which any beat it, which it did at `best`."""
+
+    def __init__(self, record: Record, fit: FitContext) -> None:
+        self._record, self._fit = record, fit
+        self._options = dataclasses.replace(
+            fit.options,
+            start=record.theta,
+            cov_type=np.asarray(COV_TYPES.index("hessian")),
+            starts=1,
+        )
+        self._peak = exact_peak(record, fit)
+        if math.isnan(self._peak):
+            raise ValueError(
+                "A profile interval needs the exact likelihood at its peak, which this fit does "
+                "not come near. Refit with the default sieve, or with MLE()."
+            )
+        self.gain, self.best = 0.0, record.theta
+        self.is_scaled = record.cov_type in ("robust", "cluster")
+        self._cov = record.cov
+        if self.is_scaled:
+            self._cov = fit.refit(self._options).cov
+
+    def limit(self, j: int, side: int, critical: float) -> float:
+        """The lower limit of parameter `j` if `side` is −1, and the upper if it is 1."""
+        record, options = self._record, self._options
+        estimate, error = record.theta[j], record.std_errors[j]
+        bound = options.upper[j] if side > 0 else options.lower[j]
+        room = abs(bound - estimate)
+        # With one restriction the statistic is χ² times this ratio of variances (Rao and Scott).
+        scale = record.cov[j, j] / self._cov[j, j] if self.is_scaled else 1.0
+        if room == 0 or not options.free[j]:
+            return estimate
+        if not scale > 0:
+            return math.nan
+
+        def at(distance: float, start: np.ndarray) -> Point | None:
+            start = np.clip(start, options.lower, options.upper)
+            start[j] = bound if distance == room else estimate + side * distance
+            fall, theta = self._fall(j, np.where(options.free, start, record.theta))
+            root = math.sqrt(2 * max(fall, 0.0) / scale)
+            return None if math.isnan(fall) else Point(distance, root, theta)
+
+        # On a bound there is no standard error to set the first step.
+        first = critical * error if error > 0 else 1e-2 * (1 + abs(estimate))
+        direction = side * np.nan_to_num(self._cov[j] / self._cov[j, j])
+        distance = crossing(at, record.theta, direction, first, room, critical)
+        return bound if distance == room else estimate + side * distance
+
+    def _fall(self, j: int, start: np.ndarray) -> tuple[float, np.ndarray]:
+        """How far the peak falls with parameter `j` held at its start, or NaN; and θ there."""
+        free = self._options.free & (np.arange(len(start)) != j)
+        options = dataclasses.replace(self._options, start=start, free=free)
+        solution = self._fit.refit(options)
+        theta = np.asarray(solution.theta)
+        # A model that relabels its parameters, as by ordering types, may have moved the held one.
+        if not (solution.converged and theta[j] == start[j]):
+            return math.nan, theta
+        record = dataclasses.replace(self._record, solution=solution)
+        fall = self._peak - exact_peak(record, dataclasses.replace(self._fit, options=options))
+        if -fall > self.gain:
+            self.gain, self.best = -fall, theta
+        return fall, theta
+
+
+def _chosen(record: Record, names: str | Sequence[str] | None) -> list[str]:
+    if names is None:
+        names = [name for name in record.names if name not in record.fixed]
+    asked = [names] if isinstance(names, str) else list(names)
+    if not asked:
+        raise ValueError("A profile interval needs at least one parameter.")
+    return [each for name in asked for each in spread({name: 0}, record.names, "names")]
