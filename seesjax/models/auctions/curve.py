@@ -53,14 +53,18 @@ class Bidding:
     counts: Array
     support: Support
     cdf: Callable[[Array], Array]
+    ends: Array
+    """The `cdf` at positions 0 and 1."""
+
+    @classmethod
+    def of(cls, counts: Array, support: Support, cdf: Callable[[Array], Array]) -> Self:
+        ends = jax.vmap(cdf)(jnp.outer(support.ends, jnp.ones(len(counts))))
+        return cls(counts, support, cdf, ends)
 
     def ranks(self, positions: Array) -> Array:
         """The chance that each kind's value is below a position: one for all, or one each."""
-        here, first, last = (
-            self.cdf(self.support.value(jnp.broadcast_to(each, self.counts.shape)))
-            for each in (positions, 0.0, 1.0)
-        )
-        return (here - first) / (last - first)
+        here = self.cdf(self.support.value(jnp.broadcast_to(positions, self.counts.shape)))
+        return (here - self.ends[0]) / (self.ends[1] - self.ends[0])
 
     def symmetric(self, t: Array) -> Array:
         """p where every rival has the mix's average distribution. With one kind it is exact."""

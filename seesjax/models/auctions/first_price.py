@@ -307,7 +307,7 @@ class FirstPriceAuction(ContinuousModel):
                 )
             return chances
 
-        return Bidding(group["counts"], self._range(), cdf)
+        return Bidding.of(group["counts"], self._range(), cdf)
 
     def _range(self) -> Support:
         if self.values_range is None:

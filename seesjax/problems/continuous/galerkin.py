@@ -43,16 +43,13 @@ _FEWEST_POLYNOMIALS = 40
 
 
 class FineSystem(Equations):
-    """p is a block of coefficients for each group, and each block is solved on its own.
-
-    The sieve is larger than the model's own, and than `rival`, a sieve to be judged against it.
-    """
+    """p is a block of coefficients for each group, and each block is solved on its own."""
 
     def __init__(
-        self, model: ContinuousModel, data: Data, criterion: Criterion, rival: Sieve | None = None
+        self, model: ContinuousModel, data: Data, criterion: Criterion, sieve: Basis
     ) -> None:
         self.model, self.data, self.criterion = model, data, criterion
-        dimensions, sieve = state_dimensions(model), fine_sieve(model, rival)
+        dimensions = state_dimensions(model)
         points = Quadrature() if dimensions == 1 else Halton()
         require_room(
             points.count(sieve, dimensions) * sieve.count(dimensions),
@@ -77,6 +74,9 @@ class FineSystem(Equations):
 
     def terms(self, p: Array, theta: Array) -> Array:
         return self._problem.terms(p, theta)
+
+    def fitted(self, p: Array, theta: Array) -> Fitted:
+        return self._problem.fitted(p, theta)
 
     def guess(self, theta: Array) -> Array:
         return self._problem.start(theta)
@@ -165,51 +165,45 @@ class LeastSquares(FineSystem):
         return pull(self._residuals(block, group, theta))[0]
 
     def _solve(self, block: Array, group: Row, theta: Array) -> Roots:
+        space, states = self._space, self._states
+        wave = jnp.cos(math.pi * space.to_unit(states).sum(axis=1))
+        error = space.coefficients(states, jnp.outer(wave, jnp.ones(math.prod(space.shape))))[0]
+
         def probe(x: Array) -> Probe:
             value, jacobian = value_and_jacobian(lambda x: self._residuals(x, group, theta), x)
             factor, _ = linalg.damped_cholesky(jacobian.T @ jacobian)
             gradient = value @ jacobian
             step = -factor.solve(gradient[:, None])[:, 0]
             distance = jnp.sum((step / (1 + jnp.abs(x))) ** 2)
-            return Probe(x, step, value @ value, -2 * gradient @ step, distance, factor)
+            scale = jnp.linalg.norm(jacobian[:, : len(error)] @ error)
+            return Probe(x, step, value @ value, -2 * gradient @ step, distance, (factor, scale))
 
         outcome = newton(probe, block, _TOLERANCE, _MAX_STEPS)
         last = outcome.probe
-        found = outcome.converged & self._is_accurate(last.point, group, theta)
-        return Roots(last.point, last.step, last.details, last.merit, found)
+        factor, scale = last.details
+        # With several residuals for each unknown, a small sum cannot come from fitting the points.
+        size = _size(jax.vmap(space.function(last.point, group))(states)) + _ROUNDING
+        accurate = jnp.sqrt(last.merit) <= _LARGEST_SHARE * size * scale
+        return Roots(last.point, last.step, factor, last.merit, outcome.converged & accurate)
 
     def _residuals(self, block: Array, group: Row, theta: Array) -> Array:
         p = self._space.function(block, group)
         return self._space.residuals(p, theta, self._states, self._problem.masses)
 
-    def _is_accurate(self, block: Array, group: Row, theta: Array) -> Array:
-        """Whether the residual is small at unseen points, in whatever units it has."""
-        space, p = self._space, self._space.function(block, group)
-        unseen, masses = space.place(_TEST_POINTS)
-
-        def with_error(size: Array) -> Array:
-            wrong = p.reading(
-                lambda x: p(x) + size * jnp.cos(math.pi * space.to_unit(x.ravel()).sum())
-            )
-            return space.residuals(wrong, theta, unseen, masses)
-
-        size = _size(jax.vmap(p)(unseen)) + _ROUNDING
-        residuals, scale = jax.jvp(with_error, (jnp.zeros(()),), (size,))
-        return _size(residuals) <= _LARGEST_SHARE * _size(scale)
-
 
 def fine_system(
     model: ContinuousModel, data: Data, criterion: Criterion, rival: Sieve | None = None
 ) -> FineSystem:
-    """The system that suits the model's equations."""
-    return (Galerkin if _is_square(model) else LeastSquares)(model, data, criterion, rival)
+    """The system that suits the model's equations, on a sieve finer than its own and `rival`."""
+    sieve = fine_sieve(model, rival)
+    return (Galerkin if is_square(model) else LeastSquares)(model, data, criterion, sieve)
 
 
 def fine_sieve(model: ContinuousModel, rival: Sieve | None = None) -> Basis:
     """A sieve larger than the model's own, and than `rival`, and free of their shapes."""
     dimensions = state_dimensions(model)
     rivals = [each.sieve if isinstance(each, Shaped) else each for each in (model.sieve(), rival)]
-    if isinstance(rivals[0], Chebyshev) and dimensions == 1 and not _is_square(model):
+    if isinstance(rivals[0], Chebyshev) and dimensions == 1 and not is_square(model):
         # Polynomials solve a smooth differential equation far better than as many splines.
         least = max(rivals[0].grown().grown().size, _FEWEST_POLYNOMIALS)
         return Chebyshev(max(least, *(each.count(1) for each in _grown(rivals))))
@@ -223,7 +217,7 @@ def _grown(sieves: list[Any]) -> list[Basis]:
     return [grown for each in fixed if isinstance(grown := each.grown(), Basis)]
 
 
-def _is_square(model: ContinuousModel) -> bool:
+def is_square(model: ContinuousModel) -> bool:
     """Whether the model has one equation for each element of p, and no other."""
     if model.defines("boundary") or model.defines("scalars"):
         return False

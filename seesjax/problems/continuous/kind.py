@@ -10,16 +10,17 @@ from seesjax.core.criteria import Criterion, unweighted
 from seesjax.core.model import Data
 from seesjax.core.solution import Fitted
 from seesjax.errors import ModelError
-from seesjax.problems.continuous.galerkin import FineSystem, fine_system
+from seesjax.problems.continuous.galerkin import FineSystem, LeastSquares, fine_system, is_square
 from seesjax.problems.continuous.problem import ContinuousProblem
 from seesjax.problems.kind import Kind, Reference, differentiable_root, reference_of
 from seesjax.problems.problem import Problem
 from seesjax.problems.system import System
-from seesjax.sieves import Basis, Neural, Observed, PenaltyPoints, Sieve
+from seesjax.sieves import Basis, Neural, Observed, PenaltyPoints, Shaped, Sieve
 
 
 class Continuous(Kind):
     name = "continuous"
+    can_pad = True
     model: ContinuousModel
 
     def problem(
@@ -57,6 +58,21 @@ class Continuous(Kind):
                 "Quadrature() or Halton() points."
             )
         self.require_room(data, sieve, points, "Neural()")
+
+    def takes_limit(self, sieve: Sieve) -> bool:
+        """A differential equation has as many conditions as it needs, and a sieve that suits it
+        leaves almost no residual. Then the data should have no say in p, which is far cheaper.
+        """
+        own, dimensions = self.model.sieve(), state_dimensions(self.model)
+        if type(sieve) is not type(own) or isinstance(sieve, Neural | Shaped):
+            return False
+        if not (isinstance(sieve, Basis) and isinstance(own, Basis)):
+            return False
+        return sieve.count(dimensions) >= own.count(dimensions) and not is_square(self.model)
+
+    def projected(self, data: Data, criterion: Criterion, sieve: Sieve, theta: Array) -> FineSystem:
+        assert isinstance(sieve, Basis)
+        return LeastSquares(self.model, data, criterion, sieve)
 
     def finer(self, data: Data, sieve: Sieve) -> list[Sieve]:
         larger = sieve.grown()

@@ -117,9 +117,13 @@ class Space:
 
         return jax.vmap(in_group, out_axes=1, axis_size=self.blocks)(self.groups)
 
+    def coefficients(self, states: Array, values: Array) -> Array:
+        """Those of the functions closest to `values` at `states`, in one row."""
+        return project(self._linear, self.to_unit(states), values)
+
     def closest(self, theta: Array, states: Array, values: Array) -> Array:
         """The β closest to `values` at `states`, with the model's guesses of the scalars."""
-        beta = project(self._linear, self.to_unit(states), values)
+        beta = self.coefficients(states, values)
         if isinstance(self.sieve, Shaped):
             rows = beta.reshape(-1, self.sieve.count(self.dimensions))
             beta = self.sieve.unknowns(rows, self.dimensions)
