@@ -173,7 +173,7 @@ class LogitDemand(SeparableModel):
         """The agents' weights."""
         return row.get("agent_weights", self.agents.weights)
 
-    # Simulation and prediction
+    # Simulation
 
     def draw_outcomes(self, key: Array, p: Array, theta: Theta, data: Data) -> Data:
         def market(delta: Array, row: Row) -> Data:
@@ -181,12 +181,6 @@ class LogitDemand(SeparableModel):
             return {"shares": jnp.exp(inside), "log_odds": row[PRESENT] * (inside - outside)}
 
         return jax.vmap(market)(p + self.quality_sd * jax.random.normal(key, p.shape), data)
-
-    def predict(self, p: Array, theta: Theta, row: Row) -> Row:
-        raise ModelError(
-            "LogitDemand has an equilibrium for each market, and `predict` reports on each row. "
-            "Use the model's `shares_at`, `elasticities` or `merger`."
-        )
 
     # Hints to the solver
 
