@@ -5,7 +5,8 @@ from jax import Array
 from seesjax.core.criteria import Criterion
 from seesjax.core.model import Data, Model
 from seesjax.estimators.base import Optimum
-from seesjax.estimators.exact import MLE, _Exact
+from seesjax.estimators.exact import _Exact, nested_fixed_point
+from seesjax.problems.kinds import system_of
 from seesjax.solvers.box import Box
 
 
@@ -19,4 +20,4 @@ class GMM(_Exact):
     def optimise(
         self, model: Model, data: Data, criterion: Criterion, start: Array, box: Box
     ) -> Optimum:
-        return MLE.optimise(self, model, data, criterion, start, box)
+        return nested_fixed_point(system_of(model, data, criterion), start, box, self.max_steps)

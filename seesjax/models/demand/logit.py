@@ -209,6 +209,11 @@ class LogitDemand(SeparableModel):
         half, _ = linalg.inverse_root(left.T @ left, jnp.ones(size, dtype=bool))
         return theta.at[:size].set(half @ (half.T @ (left.T @ right)))
 
+    def mirrors(self, theta: Theta) -> Array:
+        """Each σ with its sign turned. Drawn nodes are nearly symmetric, so each has an optimum."""
+        count = 0 if self.by_rule else len(self.random.names)
+        return theta.vector[None] * (1 - 2 * np.eye(count, len(self.names), len(self.linear.names)))
+
     # Reading data
 
     def bind(self, frame: Frame) -> Self:
