@@ -186,7 +186,7 @@ class Mixture(Model):
     # Hints to the solver
 
     def start(self, data: Data, weights: Array) -> Array:
-        return search.spread_types(self, data, weights)
+        return search.start(self, data, weights)
 
     def policy_form(self) -> Model:
         return self._replace(model=self.model.policy_form())

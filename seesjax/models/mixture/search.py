@@ -1,7 +1,6 @@
-"""Fits with fewer types: one says where a mixture should start, another whether it was needed."""
+"""Rough fits: those that give a mixture its start, and those that ask if it needs every type."""
 
 import itertools
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -16,7 +15,7 @@ from seesjax.core.separable import SeparableModel
 from seesjax.problems.kinds import equilibrium
 from seesjax.solvers import linalg
 from seesjax.solvers.box import Box
-from seesjax.solvers.newton import Outcome, Probe, newton
+from seesjax.solvers.newton import Probe, newton
 
 if TYPE_CHECKING:
     from seesjax.models.mixture.mixture import Mixture
@@ -27,10 +26,18 @@ _STEPS = 30
 # Types that coincide are a stationary point. This is in units of one unit's sampling variance.
 _LEAST_VARIANCE = 0.25
 _NEAREST_BOUND = 0.9
+# The scores say little of the shares while the types are close, and would send one to 0.
+_LARGEST_SWING = 1.0
 
 
-def spread_types(mixture: "Mixture", data: Data, weights: Array) -> Array:
-    """Start values: equal shares, and types set around the estimate with one type.
+def start(mixture: "Mixture", data: Data, weights: Array) -> Array:
+    """A rough estimate. Newton's method would leap away from where the types nearly coincide."""
+    box = _box(mixture, np.ones(len(mixture.names), dtype=bool))
+    return _climb(mixture, data, weights, _spread_types(mixture, data, weights), box, _ROUGHLY).point
+
+
+def _spread_types(mixture: "Mixture", data: Data, weights: Array) -> Array:
+    """Equal shares, and types set around the estimate with one type.
 
     Hidden types make a unit's score vary more than its rows' scores account for. The excess
     estimates how far apart they lie, and in which direction.
@@ -39,7 +46,7 @@ def spread_types(mixture: "Mixture", data: Data, weights: Array) -> Array:
     rows = data if model.unit_column else {name: data[name] for name in data if name != UNIT}
     box = _box(model, np.ones(len(layout.inner), dtype=bool))
     first = box.clip(jnp.asarray(model.start(rows, weights), dtype=float))
-    pooled = _climb(_terms(model, rows, weights), weights, first, box, _ROUGHLY).probe
+    pooled = _climb(model, rows, weights, first, box, _ROUGHLY)
 
     scores, unit = pooled.details[:, layout.own], data.get(UNIT, jnp.arange(len(weights)))
     by_unit = jax.ops.segment_sum(scores, unit, len(weights))
@@ -80,9 +87,8 @@ def best_with_one_fewer(
 
     movable = jnp.ones(len(fewer.names), dtype=bool)
     box = _box(fewer, movable.at[layout.positions].set(free[mixture._layout.positions[:1]]))
-    terms = _terms(fewer, data, weights)
     starts = jnp.stack([merged(pair) for pair in itertools.combinations(range(mixture.types), 2)])
-    found = lax.map(lambda start: -_climb(terms, weights, start, box, _CLOSELY).probe.merit, starts)
+    found = lax.map(lambda start: -_climb(fewer, data, weights, start, box, _CLOSELY).merit, starts)
     return jnp.nanmax(found)
 
 
@@ -93,31 +99,36 @@ def by_row(model: Any, theta: Theta, p: Any, data: Data) -> Array:
     return jax.vmap(lambda row: model.loglik(p, theta, row))(data)
 
 
-def _terms(model: Any, data: Data, weights: Array) -> Callable[[Array], Array]:
-    """The units' exact log-likelihoods, as a function of θ."""
+def _climb(model: Any, data: Data, weights: Array, start: Array, box: Box, tolerance: float) -> Probe:
+    """Maximise the exact likelihood by the outer product of its scores, which become `details`.
+
+    That compiles to little, and leads uphill wherever the likelihood is not concave.
+    """
     # With several equilibria, the data choose the branch.
     guess = model.frequencies(data, weights) if model.defines("frequencies") else None
 
-    def terms(theta: Array) -> Array:
+    def terms(theta: Array) -> tuple[Array, Array]:
         p, _ = equilibrium(model, theta, data, guess)
         rows = by_row(model, Theta(theta, model.names), p, data)
-        return Likelihood(weights).terms(model, data, theta, rows)
-
-    return terms
-
-
-def _climb(
-    terms: Callable[[Array], Array], weights: Array, start: Array, box: Box, tolerance: float
-) -> Outcome:
-    """Maximise by the outer product of the scores, which compiles to little. They are `details`."""
+        return (Likelihood(weights).terms(model, data, theta, rows),) * 2
 
     def probe(theta: Array) -> Probe:
         theta = box.clip(theta)
-        scores, values = jax.jacfwd(lambda theta: (terms(theta),) * 2, has_aux=True)(theta)
+        scores, values = jax.jacfwd(terms, has_aux=True)(theta)
         step = box.ascent(theta, weights @ scores, _outer(scores, weights))
-        return Probe(theta, step.theta, -weights @ values, step.gain, step.distance, scores)
+        length = 1 / jnp.maximum(1, _swing(model, step.theta, data) / _LARGEST_SWING)
+        move, gain = length * step.theta, length * step.gain
+        return Probe(theta, move, -weights @ values, gain, step.distance, scores)
 
-    return newton(probe, start, tolerance, _STEPS)
+    return newton(probe, start, tolerance, _STEPS).probe
+
+
+def _swing(model: Any, step: Array, data: Data) -> Array:
+    """The most that a step changes any unit's log-odds of a type."""
+    if not model.defines("posterior"):
+        return jnp.zeros(())
+    named = Theta(step, model.names)
+    return jnp.ptp(jax.vmap(lambda row: model._log_shares(named, row))(data), axis=1).max()
 
 
 def _outer(scores: Array, weights: Array) -> Array:
