@@ -136,6 +136,14 @@ class Model(Watched):
         return theta.vector
 
     @default
+    def mirrors(self, theta: Theta) -> Array:
+        """For a model with moments: rows of θ near which there may be other optima.
+
+        A fit searches again from any that is clearly better than its estimate.
+        """
+        return jnp.empty((0, len(theta.vector)))
+
+    @default
     def review(self, theta: Theta, loglik: Array, data: Data, weights: Array, free: Array) -> Array:
         """The `Status` of the model's own objection to an estimate, or CONVERGED for none."""
         return jnp.asarray(Status.CONVERGED)
