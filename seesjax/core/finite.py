@@ -49,7 +49,17 @@ class FiniteModel(Model):
         """What a counterfactual reports for one row, as scalars by name."""
         raise missing(self, "predict", "a counterfactual")
 
+    @default
+    def long_run(self, p: Array, theta: Theta, data: Data, weights: Array) -> Row:
+        """Means by name in the steady state that is reached from the rows of `data`."""
+        raise missing(self, "long_run", "a steady state")
+
     # Hints to the solver, which no model needs
+
+    @default
+    def can_list_states(self) -> bool:
+        """If not, no table is ever formed, and `sieve_form()` stands in for the model."""
+        return True
 
     @default
     def tally(self, data: Data, weights: Array) -> tuple[Data, Array]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from seesjax.problems.system import Equations
-from seesjax.solvers import implicit, linalg
+from seesjax.solvers import implicit
 
 
 class Reduction(NamedTuple):
@@ -21,7 +21,7 @@ class Reduction(NamedTuple):
 
 
 def reduce(
-    system: Equations, p: Array, theta: Array, factor: linalg.Factor, repair: Array | None = None
+    system: Equations, p: Array, theta: Array, factor: implicit.Factor, repair: Array | None = None
 ) -> Reduction:
     """Z'∇²(ℓ + λ·condition)Z with Z = (dp/dθ, I): the paper's corollary for MPEC.
 
@@ -38,7 +38,9 @@ def reduce(
         point = p + directions @ move, theta + move[:size]
         return system.loglik(*point) + jnp.sum(multipliers * system.condition(*point))
 
-    value, gradient, information = implicit.along_constraint(lagrangian, directions.shape[-1])
+    value, gradient, information = implicit.along_constraint(
+        lagrangian, directions.shape[-1], in_turn=system.search is not None
+    )
     if repair is not None:
         gradient, information = (
             gradient[:size] - information[:size, size],

@@ -9,11 +9,13 @@ from seesjax.core.continuous import ContinuousModel
 from seesjax.core.criteria import Criterion, unweighted
 from seesjax.core.finite import FiniteModel
 from seesjax.core.model import Data, Model
+from seesjax.core.sampled import SampledModel
 from seesjax.core.separable import SeparableModel
 from seesjax.problems.continuous.kind import Continuous
 from seesjax.problems.finite.kind import Finite
 from seesjax.problems.kind import Kind
 from seesjax.problems.problem import Problem
+from seesjax.problems.sampled.kind import Sampled
 from seesjax.problems.separable.kind import Separable
 from seesjax.problems.system import System
 from seesjax.sieves import Basis, Observed, PenaltyPoints, Sieve
@@ -22,10 +24,13 @@ KINDS: dict[type[Model], type[Kind]] = {
     SeparableModel: Separable,
     FiniteModel: Finite,
     ContinuousModel: Continuous,
+    SampledModel: Sampled,
 }
 
 
 def kind_of(model: Model) -> Kind:
+    if isinstance(model, FiniteModel) and not model.can_list_states():
+        model = model.sieve_form()
     return next(kind(model) for base, kind in KINDS.items() if isinstance(model, base))
 
 

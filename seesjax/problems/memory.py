@@ -34,8 +34,9 @@ def require_room(entries: int, what: str, alternative: str) -> None:
         )
 
 
-def require_room_for_system(system: System) -> None:
-    """Refuse an exact solve whose Jacobian would not fit."""
+def require_room_for_system(system: System, dense: bool = False) -> None:
+    """Refuse an exact solve whose Jacobian, or whose search directions, would not fit."""
     size = math.prod(system.shape)
+    width = size if dense or system.search is None else system.search.window
     what = f"Solving for {size:,} unknowns at once"
-    require_room(size**2, what, "Use SEES with a sieve such as BSpline(20).")
+    require_room(size * width, what, "Use SEES with a sieve such as BSpline(20).")

@@ -14,7 +14,8 @@ from seesjax.core.criteria import Criterion
 from seesjax.core.model import Data
 from seesjax.core.parameters import Theta
 from seesjax.core.solution import Fitted
-from seesjax.solvers import linalg
+from seesjax.solvers.implicit import Factor
+from seesjax.solvers.krylov import Search
 from seesjax.solvers.roots import Roots, linearise
 
 
@@ -26,6 +27,8 @@ class Equations(abc.ABC):
     criterion: Criterion
     shape: tuple[int, ...]
     """The shape of one block, as the model sees it."""
+    search: Search | None = None
+    """How to solve linear systems whose matrix is too large to form."""
 
     @abc.abstractmethod
     def terms(self, p: Array, theta: Array) -> Array:
@@ -69,9 +72,9 @@ class System(Equations):
     def condition(self, p: Array, theta: Array) -> Array:
         return self._apply(self._gap, p, theta)
 
-    def linearise(self, p: Array, theta: Array) -> tuple[Array, linalg.Factor]:
+    def linearise(self, p: Array, theta: Array) -> tuple[Array, Factor]:
         """The condition, and the factor of its Jacobian in p."""
-        return linearise(lambda p: self.condition(p, theta), p)
+        return linearise(lambda p: self.condition(p, theta), p, self.search)
 
     def fitted(self, p: Array, theta: Array, inputs: Array | None = None) -> Fitted:
         return Fitted(self.unstack(p), self.unstack(self.residual(p, theta)), inputs)

@@ -14,12 +14,17 @@ from jax import Array, lax
 
 from seesjax.solvers import linalg
 from seesjax.solvers.box import second_order
+from seesjax.solvers.krylov import Krylov, solve_linear
 
 Condition = Callable[[Array, Array], Array]
+Factor = linalg.Factor | Krylov
 
 
-def sensitivity(condition: Condition, x: Array, theta: Array, factor: linalg.Factor) -> Array:
+def sensitivity(condition: Condition, x: Array, theta: Array, factor: Factor) -> Array:
     """dx/dθ, with θ on the last axis. `factor` factorises the condition's Jacobian in x."""
+    if isinstance(factor, Krylov):
+        push = jax.linearize(lambda theta: condition(x, theta), theta)[1]
+        return -factor.solve(jnp.moveaxis(lax.map(push, jnp.eye(len(theta))), 0, -1))
 
     def solve(_: Any, rhs: Array) -> Array:
         return factor.solve(rhs[..., None])[..., 0]
@@ -30,15 +35,16 @@ def sensitivity(condition: Condition, x: Array, theta: Array, factor: linalg.Fac
     return jax.vmap(along, out_axes=-1)(jnp.eye(len(theta)))
 
 
-def implicit_root(condition: Condition, x: Array, theta: Array, factor: linalg.Factor) -> Array:
+def implicit_root(condition: Condition, x: Array, theta: Array, factor: Factor) -> Array:
     """The known root `x` as a function of θ, differentiable to any order in every mode.
 
     jaxopt's own `custom_root` has no forward mode, and its default solver is iterative and
-    cannot report a failure; hence this rule and a direct solve.
+    cannot report a failure; hence this rule and these solves.
     """
+    search = factor.search if isinstance(factor, Krylov) else None
 
     @jax.custom_jvp
-    def root(theta: Array, x: Array, factor: linalg.Factor) -> Array:
+    def root(theta: Array, x: Array, factor: linalg.Factor | None) -> Array:
         return x
 
     @root.defjvp
@@ -46,21 +52,30 @@ def implicit_root(condition: Condition, x: Array, theta: Array, factor: linalg.F
         theta, _, factor = primals
 
         def solve(apply: Callable[[Array], Array], rhs: Array) -> Array:
+            if search:
+                return solve_linear(apply, rhs, search)
             on_columns = lambda v: apply(v[..., 0])[..., None]  # noqa: E731
             return linalg.solve_with(factor, on_columns, rhs[..., None])[..., 0]
 
         x = root(*primals)
         return x, _root_jvp()(condition, x, (theta,), (tangents[0],), solve)
 
-    return root(theta, *lax.stop_gradient((x, factor)))
+    return root(theta, *lax.stop_gradient((x, None if search else factor)))
 
 
-def along_constraint(lagrangian: Callable[[Array], Array], size: int) -> tuple[Array, Array, Array]:
+def along_constraint(
+    lagrangian: Callable[[Array], Array], size: int, in_turn: bool = False
+) -> tuple[Array, Array, Array]:
     """The value, gradient and exact information of θ ↦ ℓ(x(θ), θ).
 
     `lagrangian(t)` is ℓ + λ·condition at (x + t·dx/dθ, θ + t), with the λ that makes it flat
     in x. That flatness stands in for the term in x''(θ), so no further solve is needed.
+    `in_turn` takes one parameter at a time, so that memory does not grow with their number.
     """
+    if in_turn:
+        (value, gradient), bend = jax.linearize(jax.value_and_grad(lagrangian), jnp.zeros(size))
+        hessian = lax.map(lambda direction: bend(direction)[1], jnp.eye(size))
+        return value, gradient, -(hessian + hessian.T) / 2
     value, gradient, hessian = second_order(lagrangian, jnp.zeros(size))
     return value, gradient, -hessian
 

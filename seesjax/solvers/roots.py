@@ -6,11 +6,13 @@ Unknowns have shape (blocks, size), and each block's equations read that block a
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from seesjax.solvers import linalg
 from seesjax.solvers.jacobians import value_and_jacobian
+from seesjax.solvers.krylov import Krylov, Search
 from seesjax.solvers.newton import Probe, newton
 from seesjax.solvers.staging import stage
 
@@ -19,6 +21,9 @@ Function = Callable[[Array], Array]
 # On the squared relative step.
 _TOLERANCE = 1e-18
 _MAX_STEPS = 100
+# Each Newton step mends the error of the last, so an iterative solve for it may be rough.
+_ROUGH = 1e-3
+_MAX_ITERATIVE_STEPS = 40
 _SHORTEST_STEP = 1e-12
 _ATTEMPTS = 3
 _RELAXATIONS = 200
@@ -29,29 +34,37 @@ class Roots(NamedTuple):
 
     point: Array
     step: Array
-    factor: linalg.Factor
+    factor: linalg.Factor | Krylov
     merit: Array
     found: Array
 
 
-def linearise(function: Function, x: Array) -> tuple[Array, linalg.Factor]:
-    """The function's value, and the factor of each block's Jacobian."""
+def linearise(
+    function: Function, x: Array, search: Search | None = None
+) -> tuple[Array, linalg.Factor | Krylov]:
+    """The function's value, and the factor of its Jacobian. With `search`, no matrix is formed."""
+    if search is not None:
+        value, product = jax.linearize(function, x)
+        return value, Krylov(product, x.shape, search)
     still = jnp.zeros(x.shape[1])
     value, jacobian = value_and_jacobian(lambda shift: function(x + shift[None]), still)
     return value, linalg.lu(jacobian)
 
 
-def find_root(function: Function, start: Array) -> Roots:
+def find_root(
+    function: Function, start: Array, search: Search | None = None, tolerance: float = _TOLERANCE
+) -> Roots:
     """The root nearest `start`, stable or not, of a single block."""
 
     def probe(x: Array) -> Probe:
-        roots = _examine(function, x)
-        merit = roots.merit[0]
-        return Probe(x, roots.step, merit, 2 * merit, _distance(x, roots.step)[0], roots.factor)
+        roots = _examine(function, x, search and search._replace(tolerance=_ROUGH))
+        merit, factor = roots.merit[0], None if search else roots.factor
+        return Probe(x, roots.step, merit, 2 * merit, _distance(x, roots.step)[0], factor)
 
-    outcome = newton(probe, start, _TOLERANCE, _MAX_STEPS)
+    outcome = newton(probe, start, tolerance, _MAX_ITERATIVE_STEPS if search else _MAX_STEPS)
     last = outcome.probe
-    return Roots(last.point, last.step, last.details, last.merit[None], outcome.converged[None])
+    factor = linearise(function, last.point, search)[1] if search else last.details
+    return Roots(last.point, last.step, factor, last.merit[None], outcome.converged[None])
 
 
 def find_many_roots(function: Function, start: Array, relax: bool) -> Roots:
@@ -95,8 +108,8 @@ def find_many_roots(function: Function, start: Array, relax: bool) -> Roots:
     return lax.while_loop(again, attempt, (blank, jnp.int64(0)))[0]
 
 
-def _examine(function: Function, x: Array) -> Roots:
-    value, factor = linearise(function, x)
+def _examine(function: Function, x: Array, search: Search | None = None) -> Roots:
+    value, factor = linearise(function, x, search)
     step = -factor.solve(value[..., None])[..., 0]
     return Roots(x, step, factor, _total(value**2), _distance(x, step) < _TOLERANCE)
 

@@ -12,9 +12,10 @@ from seesjax.core.model import Data
 from seesjax.problems.finite.problem import FiniteProblem
 from seesjax.problems.finite.system import FiniteSystem
 from seesjax.problems.kind import Kind, differentiable_root
+from seesjax.problems.memory import require_room_for_system
 from seesjax.problems.problem import Problem
 from seesjax.problems.system import System
-from seesjax.sieves import PenaltyPoints, Sieve
+from seesjax.sieves import Basis, PenaltyPoints, Sieve
 
 
 class Finite(Kind):
@@ -34,6 +35,11 @@ class Finite(Kind):
         coordinates = self.model.sieve_inputs()
         dimensions = 1 if coordinates is None else jnp.size(coordinates) // states
         return states, dimensions, math.prod(rest)
+
+    def check_pairing(self, data: Data, sieve: Sieve, points: PenaltyPoints) -> None:
+        super().check_pairing(data, sieve, points)
+        if not isinstance(sieve, Basis):
+            require_room_for_system(self.system(data, unweighted(data)), dense=True)
 
     def equilibrium(self, theta: Array, data: Data, guess: Array | None) -> tuple[Any, Array]:
         system = self.system({}, unweighted({}))

@@ -1,5 +1,6 @@
 """The exact equations of a finite model: one block."""
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -10,7 +11,13 @@ from seesjax.core.criteria import Criterion
 from seesjax.core.finite import FiniteModel
 from seesjax.core.model import Data
 from seesjax.problems.system import System
+from seesjax.solvers.krylov import Search
 from seesjax.solvers.roots import Roots, find_root
+
+# A dense Jacobian takes a product for each unknown. Beyond this, Krylov solves take fewer.
+_MOST_DENSE = 500
+# A slowly mixing chain needs about as many directions as it takes periods to mix.
+_SEARCH = Search(window=600, tolerance=1e-7)
 
 
 class FiniteSystem(System):
@@ -18,6 +25,7 @@ class FiniteSystem(System):
         self.model, self.data, self.criterion = model, data, criterion
         theta = jax.ShapeDtypeStruct((len(model.names),), float)
         self.shape = jax.eval_shape(lambda theta: model.guess(self.named(theta)), theta).shape
+        self.search = _SEARCH if math.prod(self.shape) > _MOST_DENSE else None
         tallies = data and criterion.adds_rows(model)
         self._tally = model.tally(data, criterion.weights) if tallies else None
 
@@ -48,7 +56,7 @@ class FiniteSystem(System):
         return jax.vmap(lambda row: score(table, named, row))(rows)
 
     def solve(self, p: Array, theta: Array) -> Roots:
-        return find_root(lambda p: self.condition(p, theta), p)
+        return find_root(lambda p: self.condition(p, theta), p, self.search)
 
     def _apply(self, method: Callable[..., Array], p: Array, theta: Array) -> Array:
         return method(self.unstack(p), self.named(theta)).reshape(1, -1)

@@ -1,0 +1,172 @@
+"""A sampled model as the engine sees it."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from seesjax.core.criteria import Criterion, unweighted
+from seesjax.core.model import Data
+from seesjax.core.parameters import Theta
+from seesjax.core.sampled import Expansion, Features, SampledModel
+from seesjax.core.solution import Fitted
+from seesjax.errors import ModelError
+from seesjax.problems.kind import Kind, Reference, differentiable_root, reference_of
+from seesjax.problems.memory import require_room
+from seesjax.problems.problem import Problem
+from seesjax.problems.sampled.projection import Projection
+from seesjax.problems.sampled.states import Sample, count_states
+from seesjax.problems.sampled.system import SEARCH, ProjectedSystem, count_features, shape_of
+from seesjax.problems.system import System
+from seesjax.sieves import Observed, PenaltyPoints, Sieve
+from seesjax.solvers.staging import stage
+
+_RELAXATIONS = 60
+# A larger residual, as a share of p's spread, means that the features miss something.
+_LARGEST_MISFIT = 0.05
+_HIGHEST_DEGREE = 30
+
+
+class Sampled(Kind):
+    name = "sampled"
+    model: SampledModel
+
+    def problem(
+        self, data: Data, criterion: Criterion, theta: Array, sieve: Sieve, points: PenaltyPoints
+    ) -> Problem:
+        raise self._refusal("a finite ω")
+
+    def system(self, data: Data, criterion: Criterion) -> System:
+        raise self._refusal("an exact solution")
+
+    def projected(
+        self, data: Data, criterion: Criterion, sieve: Sieve, theta: Array
+    ) -> ProjectedSystem:
+        assert isinstance(sieve, Features)
+
+        def improve(system: ProjectedSystem, p: Array, first: Array) -> Array:
+            return system.relax(p, theta, jnp.where(first, _RELAXATIONS, 0))
+
+        return self._settle(data, criterion, sieve, theta, None, improve, rounds=2)
+
+    def extent(self, data: Data) -> tuple[int, int, int]:
+        return count_states(self.model, self._own_sieve), 1, math.prod(shape_of(self.model))
+
+    def equilibrium(self, theta: Array, data: Data, guess: Array | None) -> tuple[Any, Array]:
+        """The coefficients: on the sieve of `guess`, or else on one finer than the default."""
+        sieve = self._sieve_of(guess) or self._own_sieve.grown()
+        guess = guess if self._sieve_of(guess) else None
+        self._require_room(sieve)
+        held = lax.stop_gradient(theta)
+        cold = True if guess is None else jnp.isnan(guess).any()
+
+        def improve(system: ProjectedSystem, p: Array, first: Array) -> Array:
+            p = system.relax(p, held, jnp.where(first & cold, _RELAXATIONS, 0))
+            return system.solve(p, held).point
+
+        system = self._settle(data, unweighted(data), sieve, held, guess, improve, rounds=2)
+        p, found = differentiable_root(system, theta)
+        misfit = system.misfit(lax.stop_gradient(p), held)
+        return system.unstack(p), found[0] & (misfit < _LARGEST_MISFIT)
+
+    def readable(self, equilibrium: Any) -> Expansion:
+        sieve = self._sieve_of(equilibrium)
+        assert sieve is not None
+        return Expansion(self.model, sieve.degree, equilibrium)
+
+    def check_pairing(self, data: Data, sieve: Sieve, points: PenaltyPoints) -> None:
+        if not isinstance(sieve, Features):
+            raise self._refusal(sieve.label)
+        if not isinstance(points, Observed):
+            raise self._refusal(f"{type(points).__name__} points")
+        self._require_room(sieve.grown())
+
+    def finer(self, data: Data, sieve: Sieve) -> list[Sieve]:
+        assert isinstance(sieve, Features)
+        return [sieve.grown(), sieve.grown().grown(), sieve.grown().grown().grown()]
+
+    def reference(
+        self, data: Data, criterion: Criterion, sieve: Sieve | None, fitted: Fitted, theta: Array
+    ) -> Reference:
+        """The next finer sieve, on fresh states that follow from the fitted play."""
+        sieve = sieve if isinstance(sieve, Features) else self._own_sieve
+        finer, coarse = sieve.grown(), Expansion(self.model, sieve.degree, fitted.p)
+        sample = Sample.of(self.model, finer, data, criterion.weights)
+        sample = sample.played(coarse, Theta(theta, self.model.names), observed=True)
+        projection = Projection.of(self.model, finer.degree, *sample.pooled())
+        start = projection.coordinates(jax.vmap(coarse)(projection.states))
+        system = ProjectedSystem(self.model, data, criterion, finer.degree, projection, start)
+        found, p = reference_of(system, start, theta)
+        return found._replace(found=found.found & (system.misfit(p, theta) < _LARGEST_MISFIT))
+
+    def _settle(
+        self,
+        data: Data,
+        criterion: Criterion,
+        sieve: Features,
+        theta: Array,
+        guess: Array | None,
+        improve: Callable[[ProjectedSystem, Array, Array], Array],
+        rounds: int,
+    ) -> ProjectedSystem:
+        """The sample depends on play, and play on the sample, so improve each in turn."""
+        model, degree, named = self.model, sieve.degree, Theta(theta, self.model.names)
+
+        def system_on(projection: Projection, p: Array) -> ProjectedSystem:
+            return ProjectedSystem(model, data, criterion, degree, projection, p)
+
+        def turn(state: tuple[Sample, Array, Array]) -> tuple[Sample, Array, Projection, Array]:
+            sample, coefficients, first = state
+            projection = Projection.of(model, degree, *sample.pooled())
+            known = jax.vmap(Expansion(model, degree, coefficients))(projection.states)
+            rough = jax.vmap(lambda state: model.guess(named, state))(projection.states)
+            p = projection.coordinates(jnp.where(jnp.isnan(known), rough, known))
+            p = improve(system_on(projection, p), p, first)
+            function = system_on(projection, p).function(p)
+            return sample.played(function, named, bool(data)), function.coefficients, projection, p
+
+        if guess is None:
+            guess = jnp.full((count_features(model, degree), *shape_of(model)), jnp.nan)
+        sample = Sample.of(model, sieve, data, criterion.weights)
+        staged, blank = stage(turn, (sample, guess, jnp.array(True)))
+        last = lax.fori_loop(
+            0, rounds, lambda k, last: staged((*last[:2], k == 0)), (sample, guess, *blank[2:])
+        )
+        return system_on(*last[2:])
+
+    @property
+    def _own_sieve(self) -> Features:
+        sieve = self.model.sieve()
+        if not isinstance(sieve, Features):
+            raise self._refusal(sieve.label)
+        return sieve
+
+    def _sieve_of(self, coefficients: Array | None) -> Features | None:
+        """The sieve to which these coefficients belong, if any."""
+        if coefficients is None or coefficients.shape[1:] != shape_of(self.model):
+            return None
+        for degree in range(_HIGHEST_DEGREE):
+            count = count_features(self.model, degree)
+            if count >= len(coefficients):
+                sieve = dataclasses.replace(self._own_sieve, degree=degree)
+                return sieve if count == len(coefficients) else None
+        return None
+
+    def _require_room(self, sieve: Features) -> None:
+        features, states = count_features(self.model, sieve.degree), count_states(self.model, sieve)
+        functions = math.prod(shape_of(self.model))
+        require_room(
+            states * (features + 30 * functions) + functions * features * (features + SEARCH.window),
+            f"{sieve.label} has {functions * features:,} coefficients at {states:,} states, and",
+            "Use a lower degree, or a smaller model.",
+        )
+
+    def _refusal(self, wanted: str) -> ModelError:
+        return ModelError(
+            f"{self.model.describe_states()}, which rules out {wanted}. Use SEES() with its "
+            "defaults, or with a sieve such as sj.sieves.Features(3)."
+        )
