@@ -62,6 +62,14 @@ class FiniteModel(Model):
         return True
 
     @default
+    def solve_exactly(self, theta: Theta) -> Array:
+        """The only equilibrium, by differentiable means of the model's own, such as induction.
+
+        It replaces Newton's method, so the table may have millions of elements.
+        """
+        raise missing(self, "solve_exactly", "a solution without Newton's method")
+
+    @default
     def tally(self, data: Data, weights: Array) -> tuple[Data, Array]:
         """Fewer rows, and their weights, that have the same total log-likelihood."""
         return data, weights

@@ -36,6 +36,8 @@ def require_room(entries: int, what: str, alternative: str) -> None:
 
 def require_room_for_system(system: System, dense: bool = False) -> None:
     """Refuse an exact solve whose Jacobian, or whose search directions, would not fit."""
+    if system.model.defines("solve_exactly"):
+        return
     size = math.prod(system.shape)
     width = size if dense or system.search is None else system.search.window
     what = f"Solving for {size:,} unknowns at once"

@@ -10,12 +10,13 @@ from seesjax.core.criteria import Criterion, unweighted
 from seesjax.core.finite import FiniteModel
 from seesjax.core.model import Data
 from seesjax.problems.finite.problem import FiniteProblem
+from seesjax.problems.finite.solved import SolvedProblem, SolvedSystem, is_long
 from seesjax.problems.finite.system import FiniteSystem
 from seesjax.problems.kind import Kind, differentiable_root
 from seesjax.problems.memory import require_room_for_system
 from seesjax.problems.problem import Problem
 from seesjax.problems.system import System
-from seesjax.sieves import Basis, PenaltyPoints, Sieve
+from seesjax.sieves import PenaltyPoints, Sieve, Table
 
 
 class Finite(Kind):
@@ -25,10 +26,13 @@ class Finite(Kind):
     def problem(
         self, data: Data, criterion: Criterion, theta: Array, sieve: Sieve, points: PenaltyPoints
     ) -> Problem:
+        if isinstance(sieve, Table) and is_long(self.system(data, criterion)):
+            return SolvedProblem(self.model, data, criterion)
         return FiniteProblem(self.model, data, criterion, sieve)
 
     def system(self, data: Data, criterion: Criterion) -> System:
-        return FiniteSystem(self.model, data, criterion)
+        system = SolvedSystem if self.model.defines("solve_exactly") else FiniteSystem
+        return system(self.model, data, criterion)
 
     def extent(self, data: Data) -> tuple[int, int, int]:
         states, *rest = jnp.shape(self.model.guess(self.example(data)[1]))
@@ -38,10 +42,13 @@ class Finite(Kind):
 
     def check_pairing(self, data: Data, sieve: Sieve, points: PenaltyPoints) -> None:
         super().check_pairing(data, sieve, points)
-        if not isinstance(sieve, Basis):
+        if isinstance(sieve, Table):
             require_room_for_system(self.system(data, unweighted(data)), dense=True)
 
     def equilibrium(self, theta: Array, data: Data, guess: Array | None) -> tuple[Any, Array]:
         system = self.system({}, unweighted({}))
+        if isinstance(system, SolvedSystem):
+            p = system.solution(theta)
+            return system.unstack(p), jnp.isfinite(p).all()
         p, found = differentiable_root(system, theta, guess)
         return system.unstack(p), found[0]

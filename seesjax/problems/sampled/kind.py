@@ -92,6 +92,13 @@ class Sampled(Kind):
     def reference(
         self, data: Data, criterion: Criterion, sieve: Sieve | None, fitted: Fitted, theta: Array
     ) -> Reference:
+        system, start = self.equations(data, criterion, sieve, fitted, theta)
+        found, p = reference_of(system, start, theta)
+        return found._replace(found=found.found & (system.misfit(p, theta) < _LARGEST_MISFIT))
+
+    def equations(
+        self, data: Data, criterion: Criterion, sieve: Sieve | None, fitted: Fitted, theta: Array
+    ) -> tuple[ProjectedSystem, Array]:
         """The next finer sieve, on fresh states that follow from the fitted play."""
         sieve = sieve if isinstance(sieve, Features) else self._own_sieve
         finer, coarse = sieve.grown(), Expansion(self.model, sieve.degree, fitted.p)
@@ -99,9 +106,7 @@ class Sampled(Kind):
         sample = sample.played(coarse, Theta(theta, self.model.names), observed=True)
         projection = Projection.of(self.model, finer.degree, *sample.pooled())
         start = projection.coordinates(jax.vmap(coarse)(projection.states))
-        system = ProjectedSystem(self.model, data, criterion, finer.degree, projection, start)
-        found, p = reference_of(system, start, theta)
-        return found._replace(found=found.found & (system.misfit(p, theta) < _LARGEST_MISFIT))
+        return ProjectedSystem(self.model, data, criterion, finer.degree, projection, start), start
 
     def _settle(
         self,
