@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from seesjax.data.frame import Frame
-from seesjax.errors import ConvergenceWarning
+from seesjax.errors import ConvergenceWarning, ModelError
 from seesjax.report.table import Table
 from seesjax.results.context import FitContext
 from seesjax.results.derived import known_note, replaced
@@ -55,6 +55,11 @@ def predict(
 ) -> Prediction:
     """Compare `data` under `params` with `baseline` under the estimates."""
     record.require_converged("A prediction")
+    if fit.model.market_column is not None:
+        raise ModelError(
+            f"`predict` solves each row, and {record.model} solves whole markets. Use the model's "
+            "own counterfactuals, or `derive`."
+        )
     require_level(level)
     theta, known = replaced(record, fit.model, params)
     frame, after = _predict(record, fit, data, theta)
