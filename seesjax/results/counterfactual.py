@@ -17,6 +17,7 @@ from seesjax.results.intervals import delta_notes, delta_std_errors, interval_ta
 from seesjax.results.record import Record
 from seesjax.results.rows import Rows, evaluate, fitted_branch
 from seesjax.results.sampling import weights_of
+from seesjax.tracing.rehearsal import check_indices
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -108,5 +109,6 @@ def _predict(record: Record, fit: FitContext, data: Any, theta: np.ndarray) -> t
     if data is None:
         # The user may have changed the columns in place since the fit.
         covariates = {name: fit.data[name] for name in covariates}
+    check_indices(fit.model, covariates, frame, "predict")
     guess = fitted_branch(record, fit.frame.index, frame.index)
     return frame, evaluate(fit, "predict", theta, covariates, frame.n_rows, guess)
