@@ -36,7 +36,7 @@ def require_room(entries: int, what: str, alternative: str) -> None:
 
 def require_room_for_system(system: System, dense: bool = False) -> None:
     """Refuse an exact solve whose Jacobian, or whose search directions, would not fit."""
-    if system.model.defines("solve_exactly"):
+    if system.model.defines("solve_exactly") and not dense:
         return
     size = math.prod(system.shape)
     width = size if dense or system.search is None else system.search.window

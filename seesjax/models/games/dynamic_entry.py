@@ -46,7 +46,9 @@ class DynamicEntryGame(DynamicGame):
         return jnp.stack([jnp.zeros_like(earnings), earnings], axis=1)
 
 
-def _earnings(theta: Theta, crowding: Array, lagged: Array, size: Array, market: Row | None) -> Array:
+def _earnings(
+    theta: Theta, crowding: Array, lagged: Array, size: Array, market: Row | None
+) -> Array:
     return (
         theta.vector[: len(lagged)]
         + theta["size"] * size

@@ -74,7 +74,9 @@ class GameFeatures:
             start += len(block)
             everyone = jnp.tensordot(jnp.outer(outside[:width], chances[1:]).ravel(), block, 1)
             # A firm's own term takes the level that is given, in place of its mean.
-            own = jnp.einsum("emili->emli", block.reshape(width, *chances[1:].shape, *chances.shape))
+            own = jnp.einsum(
+                "emili->emli", block.reshape(width, *chances[1:].shape, *chances.shape)
+            )
             surprise = np.eye(len(chances))[1:, :, None] - chances[1:, None]
             correction = jnp.sum(jnp.tensordot(outside[:width], own, 1) * surprise, axis=0)
             total += scales[power] * (everyone + correction)

@@ -61,7 +61,9 @@ def myopic_estimate(model: Model, rules: Rules, data: Data, weights: Array) -> A
         return jnp.sum(rules.shares(row["chosen"]) * logs)
 
     def objective(theta: Array) -> Array:
-        return jax.vmap(loglik, (None, 0))(theta, rows).sum() - _PULL * jnp.sum((theta - first) ** 2)
+        return jax.vmap(loglik, (None, 0))(theta, rows).sum() - _PULL * jnp.sum(
+            (theta - first) ** 2
+        )
 
     box = Box(lower, upper, jnp.ones(len(first), dtype=bool))
     return maximise(objective, first, box, tolerance=1e-2).probe.point

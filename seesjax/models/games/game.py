@@ -129,7 +129,9 @@ class Game(GameData):
         """The sieve, unless the table is barely larger."""
         rules, sampled = self.rules, SampledGame(self)
         if self.market_covariates and self.market_range is None:
-            raise ModelError("Give `market_range`, or data from which to learn it as `covariates=`.")
+            raise ModelError(
+                "Give `market_range`, or data from which to learn it as `covariates=`."
+            )
         if not self.can_list_states():
             return sampled
         unknowns = rules.levels * GameFeatures(rules, None, sampled.sieve().degree).count

@@ -29,7 +29,11 @@ _TRIALS = 128
 
 
 def as_columns(names: Any) -> tuple[str, ...]:
-    if isinstance(names, str) or not np.iterable(names) or not all(isinstance(x, str) for x in names):
+    if (
+        isinstance(names, str)
+        or not np.iterable(names)
+        or not all(isinstance(x, str) for x in names)
+    ):
         raise ModelError(f"A game's columns must be lists of column names, not {names!r}.")
     return tuple(names)
 
@@ -120,7 +124,9 @@ class GameData(markov.Discounted, FiniteModel):
     @property
     def rules(self) -> Rules:
         # Off the start values, which are often zeros that would hide whole terms of a payoff.
-        start, lower, upper = np.array([(p.start, p.lower, p.upper) for p in scalars(self)], float).T
+        start, lower, upper = np.array(
+            [(p.start, p.lower, p.upper) for p in scalars(self)], float
+        ).T
         share = 0.2 + 0.3 * (0.618 * np.arange(len(start)) % 1)
         room = np.where(upper > start, np.minimum(upper - start, 1), np.maximum(lower - start, -1))
         return Rules(
@@ -263,7 +269,9 @@ def _payoff_error(game: GameData, rows: Data) -> tuple[Array, Array]:
     """The typical error in the expected payoff, and the typical effect of rivals' actions."""
     rules = game.rules
     at, actions = rules.situation(rows), rules.shares(rows["chosen"]).argmax(axis=1)
-    others = jax.vmap(lambda a, at: legal(a[None], rules.allowed(at))[0])(jnp.roll(actions, 1, 0), at)
+    others = jax.vmap(lambda a, at: legal(a[None], rules.allowed(at))[0])(
+        jnp.roll(actions, 1, 0), at
+    )
     trial = jax.vmap(lambda at, actions: payoff_errors(rules, at, actions))
     (first, errors), (second, _) = trial(at, actions), trial(at, others)
     effects = jnp.where(actions == others, first - second, 0.0)

@@ -10,7 +10,7 @@ from seesjax.core.criteria import Criterion, unweighted
 from seesjax.core.finite import FiniteModel
 from seesjax.core.model import Data
 from seesjax.problems.finite.problem import FiniteProblem
-from seesjax.problems.finite.solved import SolvedProblem, SolvedSystem, is_long
+from seesjax.problems.finite.solved import SolvedSystem
 from seesjax.problems.finite.system import FiniteSystem
 from seesjax.problems.kind import Kind, differentiable_root
 from seesjax.problems.memory import require_room_for_system
@@ -21,13 +21,14 @@ from seesjax.sieves import PenaltyPoints, Sieve, Table
 
 class Finite(Kind):
     name = "finite"
+    can_pad = True
     model: FiniteModel
 
     def problem(
         self, data: Data, criterion: Criterion, theta: Array, sieve: Sieve, points: PenaltyPoints
     ) -> Problem:
-        if isinstance(sieve, Table) and is_long(self.system(data, criterion)):
-            return SolvedProblem(self.model, data, criterion)
+        if isinstance(sieve, Table):
+            require_room_for_system(self.system(data, criterion), dense=True)
         return FiniteProblem(self.model, data, criterion, sieve)
 
     def system(self, data: Data, criterion: Criterion) -> System:
@@ -42,8 +43,14 @@ class Finite(Kind):
 
     def check_pairing(self, data: Data, sieve: Sieve, points: PenaltyPoints) -> None:
         super().check_pairing(data, sieve, points)
-        if isinstance(sieve, Table):
+        if isinstance(sieve, Table) and not self.takes_limit(sieve):
             require_room_for_system(self.system(data, unweighted(data)), dense=True)
+
+    def takes_limit(self, sieve: Sieve) -> bool:
+        # A finite ω needs the table's dense Hessian. That is cubic where the model's own solution
+        # is linear, and takes a pass over the rows for each unknown where they cannot be tallied.
+        costly = self.model.defines("solve_exactly") or self.model.defines("score_unit")
+        return costly and isinstance(sieve, Table)
 
     def equilibrium(self, theta: Array, data: Data, guess: Array | None) -> tuple[Any, Array]:
         system = self.system({}, unweighted({}))

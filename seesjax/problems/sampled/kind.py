@@ -33,6 +33,7 @@ _HIGHEST_DEGREE = 30
 
 class Sampled(Kind):
     name = "sampled"
+    can_pad = True
     model: SampledModel
 
     def problem(
@@ -42,6 +43,9 @@ class Sampled(Kind):
 
     def system(self, data: Data, criterion: Criterion) -> System:
         raise self._refusal("an exact solution")
+
+    def takes_limit(self, sieve: Sieve) -> bool:
+        return True
 
     def projected(
         self, data: Data, criterion: Criterion, sieve: Sieve, theta: Array
@@ -165,7 +169,8 @@ class Sampled(Kind):
         features, states = count_features(self.model, sieve.degree), count_states(self.model, sieve)
         functions = math.prod(shape_of(self.model))
         require_room(
-            states * (features + 30 * functions) + functions * features * (features + SEARCH.window),
+            states * (features + 30 * functions)
+            + functions * features * (features + SEARCH.window),
             f"{sieve.label} has {functions * features:,} coefficients at {states:,} states, and",
             "Use a lower degree, or a smaller model.",
         )

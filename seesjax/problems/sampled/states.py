@@ -35,7 +35,9 @@ class Sample(NamedTuple):
         seen = model.draw_anywhere(keys[1], count // 2)
         if data:
             # Sorting makes the picks the same in any order of the rows, and spreads them evenly.
-            order = jnp.lexsort(jnp.vstack([data[name].reshape(len(weights), -1).T for name in seen]))
+            order = jnp.lexsort(
+                jnp.vstack([data[name].reshape(len(weights), -1).T for name in seen])
+            )
             picks = order[spread_picks(weights[order], count // 2, 0.618 * (sieve.degree + 1) % 1)]
             seen = {name: data[name][picks].astype(like.dtype) for name, like in seen.items()}
         return Sample(seen, _every_other(seen), anywhere)
