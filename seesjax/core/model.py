@@ -144,7 +144,9 @@ class Model(Watched):
         return jnp.empty((0, len(theta.vector)))
 
     @default
-    def review(self, theta: Theta, loglik: Array, data: Data, weights: Array, free: Array) -> Array:
+    def review(
+        self, theta: Theta, loglik: Array, data: Data, weights: Array, free: Array, cov: Array
+    ) -> Array:
         """The `Status` of the model's own objection to an estimate, or CONVERGED for none."""
         return jnp.asarray(Status.CONVERGED)
 

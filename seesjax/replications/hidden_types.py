@@ -33,7 +33,10 @@ def fleet(horizon: int = HORIZON - UNSEEN) -> Mixture:
     kept = np.triu(q ** np.abs(steps)) * np.where(MILES[-1] > MILES, 1 - q, 1)
     moves = np.stack([kept, np.broadcast_to(kept[:, :1], kept.shape)])
     mileage = State(MILES, moves, given=["decision", "route", "mileage"])
-    states, discount = {"route": State(ROUTES), "mileage": mileage}, sj.Parameter("discount", 0.5, 0, 1.5)
+    states, discount = (
+        {"route": State(ROUTES), "mileage": mileage},
+        sj.Parameter("discount", 0.5, 0, 1.5),
+    )
     bus = Bus(states, discount, horizon=horizon, action_column="replace")
     return Mixture(bus, varying=["intercept"], unit="bus", shares="mileage + route")
 

@@ -57,10 +57,11 @@ class Mixture(Model):
         """A mixture is of the same kind as its model, so that the engine treats the two alike."""
         if cls is not Mixture:
             return super().__new__(cls)
-        for kind in cls.__subclasses__():
-            if isinstance(model, kind.__bases__[-1]):
-                return super().__new__(kind)
-        raise TypeError(f"Mixture takes a separable, finite or continuous model, not {model!r}.")
+        if (kind := _kind_for(model)) is None:
+            raise TypeError(
+                f"Mixture takes a separable, finite or continuous model, not {model!r}."
+            )
+        return super().__new__(kind)
 
     def __init__(
         self,
@@ -172,15 +173,18 @@ class Mixture(Model):
         order = jnp.argsort(by_type[:, self._layout.own[0]])
         return self._layout.join(by_type[order], coefficients[order])
 
-    def review(self, theta: Theta, loglik: Array, data: Data, weights: Array, free: Array) -> Array:
-        """There are too many types if one fewer does as well by Akaike's criterion."""
-        if self.types == 1:
-            return jnp.asarray(Status.CONVERGED)
-        layout = self._layout
-        gain = loglik - search.best_with_one_fewer(self, theta.vector, data, weights, free)
-        # Merging two types would undo what the user has fixed of them.
-        mergeable = free.at[layout.positions[0, layout.common]].set(True).all()
-        needless = mergeable & (gain < len(layout.own) + len(layout.terms))
+    def review(
+        self,
+        theta: Theta,
+        loglik: Array,
+        data: Data,
+        weights: Array,
+        free: Array,
+        cov: Any = np.nan,
+    ) -> Array:
+        needless = self.types > 1 and search.has_too_many(
+            self, theta, cov, loglik, data, weights, free
+        )
         return jnp.where(needless, Status.TOO_MANY_TYPES, Status.CONVERGED)
 
     # Hints to the solver
@@ -192,7 +196,8 @@ class Mixture(Model):
         return self._replace(model=self.model.policy_form())
 
     def sieve_form(self) -> Model:
-        return self._replace(model=self.model.sieve_form())
+        form = self.model.sieve_form()
+        return self._replace(model=form) if _kind_for(form) else self
 
     def sieve(self) -> Sieve:
         return self.model.sieve()
@@ -300,6 +305,12 @@ class Mixture(Model):
                     f"column {PERIOD!r}. Each unit's first row is taken to be its first period.",
                     stacklevel=2,
                 )
+
+
+def _kind_for(model: Any) -> Any:
+    """The subclass of `Mixture` whose other base is the model's kind, if there is one."""
+    kinds = Mixture.__subclasses__()
+    return next((kind for kind in kinds if isinstance(model, kind.__bases__[-1])), None)
 
 
 def _pick(by_type: Data, types: Array) -> Data:

@@ -28,12 +28,16 @@ _LEAST_VARIANCE = 0.25
 _NEAREST_BOUND = 0.9
 # The scores say little of the shares while the types are close, and would send one to 0.
 _LARGEST_SWING = 1.0
+# In standard errors: of a difference between types, and of a share.
+_DISTINCT = 2.0
 
 
 def start(mixture: "Mixture", data: Data, weights: Array) -> Array:
     """A rough estimate. Newton's method would leap away from where the types nearly coincide."""
     box = _box(mixture, np.ones(len(mixture.names), dtype=bool))
-    return _climb(mixture, data, weights, _spread_types(mixture, data, weights), box, _ROUGHLY).point
+    return _climb(
+        mixture, data, weights, _spread_types(mixture, data, weights), box, _ROUGHLY
+    ).point
 
 
 def _spread_types(mixture: "Mixture", data: Data, weights: Array) -> Array:
@@ -68,14 +72,57 @@ def _spread_types(mixture: "Mixture", data: Data, weights: Array) -> Array:
     )
 
 
-def best_with_one_fewer(
+def has_too_many(
+    mixture: "Mixture",
+    theta: Theta,
+    cov: Array,
+    loglik: Array,
+    data: Data,
+    weights: Array,
+    free: Array,
+) -> Array:
+    """Whether the types are indistinct, and one fewer does as well by Akaike's criterion.
+
+    Either alone would mislead: standard errors are wide for a type that is plainly extreme, and
+    a regular maximum is an estimate, whichever model the user then prefers.
+    """
+    layout, (left, right) = mixture._layout, np.triu_indices(mixture.types, 1)
+
+    def contrasts(vector: Array) -> tuple[Array, Array]:
+        own = layout.split(vector)[0][:, layout.own]
+        return own[left] - own[right], _mean_shares(mixture, vector, data, weights)
+
+    apart, present = (
+        value**2
+        > _DISTINCT**2 * jnp.sum(slope @ jnp.broadcast_to(cov, (len(free),) * 2) * slope, axis=-1)
+        for value, slope in zip(
+            contrasts(theta.vector), jax.jacfwd(contrasts)(theta.vector), strict=True
+        )
+    )
+    gain = loglik - _best_with_one_fewer(mixture, theta.vector, data, weights, free)
+    needed = jnp.where(
+        apart.any(axis=1).all() & present.all(), 0, len(layout.own) + len(layout.terms)
+    )
+    # Merging two types would undo what the user has fixed of them.
+    return free.at[layout.positions[0, layout.common]].set(True).all() & (gain < needed)
+
+
+def _mean_shares(mixture: "Mixture", theta: Array, data: Data, weights: Array) -> Array:
+    named = Theta(theta, mixture.names)
+    return (
+        weights
+        @ jnp.exp(jax.vmap(lambda row: mixture._log_shares(named, row))(data))
+        / weights.sum()
+    )
+
+
+def _best_with_one_fewer(
     mixture: "Mixture", theta: Array, data: Data, weights: Array, free: Array
 ) -> Array:
     """The highest log-likelihood found by merging two of the types at θ, and fitting again."""
     fewer = mixture._replace(types=mixture.types - 1)
-    layout, named = fewer._layout, Theta(theta, mixture.names)
+    layout, shares = fewer._layout, _mean_shares(mixture, theta, data, weights)
     by_type, coefficients = mixture._layout.split(theta)
-    shares = weights @ jnp.exp(jax.vmap(lambda row: mixture._log_shares(named, row))(data))
 
     def merged(pair: tuple[int, int]) -> Array:
         mass = shares[np.array(pair)] + np.finfo(float).tiny
@@ -99,7 +146,9 @@ def by_row(model: Any, theta: Theta, p: Any, data: Data) -> Array:
     return jax.vmap(lambda row: model.loglik(p, theta, row))(data)
 
 
-def _climb(model: Any, data: Data, weights: Array, start: Array, box: Box, tolerance: float) -> Probe:
+def _climb(
+    model: Any, data: Data, weights: Array, start: Array, box: Box, tolerance: float
+) -> Probe:
     """Maximise the exact likelihood by the outer product of its scores, which become `details`.
 
     That compiles to little, and leads uphill wherever the likelihood is not concave.
