@@ -12,6 +12,7 @@ import pandas as pd
 from jax import Array
 
 from seesjax.core.criteria import UNIT
+from seesjax.core.finite import FiniteModel
 from seesjax.core.model import Data, Model, Row
 from seesjax.core.panels import PERIOD, earliest_rows
 from seesjax.core.parameters import Parameter, Theta, scalars
@@ -82,6 +83,8 @@ class Mixture(Model):
             raise ModelError("A mixture of mixtures is one with more types. Raise `types` instead.")
         if not model.defines("loglik"):
             raise ModelError(f"A mixture needs a likelihood, and {name} has no `loglik`.")
+        if isinstance(model, FiniteModel) and not model.can_list_states():
+            raise ModelError(f"This {name} has too many states for a table of each type.")
         if model.market_column is not None:
             raise ModelError(f"{name} takes whole markets at once, which a mixture cannot do.")
         if model.unit_column not in (None, unit):
@@ -182,10 +185,10 @@ class Mixture(Model):
         free: Array,
         cov: Any = np.nan,
     ) -> Array:
-        needless = self.types > 1 and search.has_too_many(
-            self, theta, cov, loglik, data, weights, free
-        )
-        return jnp.where(needless, Status.TOO_MANY_TYPES, Status.CONVERGED)
+        if self.types == 1:
+            return jnp.asarray(Status.CONVERGED)
+        cov = jnp.broadcast_to(cov, (len(free), len(free)))
+        return search.review(self, theta.vector, loglik, data, weights, free, cov)
 
     # Hints to the solver
 

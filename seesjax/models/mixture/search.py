@@ -16,6 +16,7 @@ from seesjax.problems.kinds import equilibrium
 from seesjax.solvers import linalg
 from seesjax.solvers.box import Box
 from seesjax.solvers.newton import Probe, newton
+from seesjax.status import Status
 
 if TYPE_CHECKING:
     from seesjax.models.mixture.mixture import Mixture
@@ -72,39 +73,50 @@ def _spread_types(mixture: "Mixture", data: Data, weights: Array) -> Array:
     )
 
 
-def has_too_many(
+def review(
     mixture: "Mixture",
-    theta: Theta,
-    cov: Array,
+    theta: Array,
     loglik: Array,
     data: Data,
     weights: Array,
     free: Array,
+    cov: Array,
 ) -> Array:
-    """Whether the types are indistinct, and one fewer does as well by Akaike's criterion.
+    """There are too many types if they are indistinct, and Akaike's criterion prefers one fewer.
 
     Either alone would mislead: standard errors are wide for a type that is plainly extreme, and
     a regular maximum is an estimate, whichever model the user then prefers.
     """
+    layout = mixture._layout
+    # What has no variance is on a bound, which may be the user's.
+    gain = loglik - _best_with_one_fewer(
+        mixture, theta, data, weights, free & (jnp.diagonal(cov) != 0)
+    )
+    weak = gain < len(layout.own) + len(layout.terms)
+    needless = weak & ~_are_distinct(mixture, theta, data, weights, cov)
+    status = jnp.where(needless, Status.TOO_MANY_TYPES, Status.CONVERGED)
+    # More types can always match fewer, so here it is the search that has failed.
+    status = jnp.where(gain < -1, Status.NOT_A_MAXIMUM, status)
+    # Merging two types would undo what the user has fixed of them.
+    mergeable = free.at[layout.positions[0, layout.common]].set(True).all()
+    return jnp.where(mergeable, status, Status.CONVERGED)
+
+
+def _are_distinct(
+    mixture: "Mixture", theta: Array, data: Data, weights: Array, cov: Array
+) -> Array:
+    """Whether every two types differ in some parameter, and every share differs from 0."""
     layout, (left, right) = mixture._layout, np.triu_indices(mixture.types, 1)
 
-    def contrasts(vector: Array) -> tuple[Array, Array]:
-        own = layout.split(vector)[0][:, layout.own]
-        return own[left] - own[right], _mean_shares(mixture, vector, data, weights)
+    def contrasts(theta: Array) -> tuple[Array, Array]:
+        own = layout.split(theta)[0][:, layout.own]
+        return own[left] - own[right], _mean_shares(mixture, theta, data, weights)
 
     apart, present = (
-        value**2
-        > _DISTINCT**2 * jnp.sum(slope @ jnp.broadcast_to(cov, (len(free),) * 2) * slope, axis=-1)
-        for value, slope in zip(
-            contrasts(theta.vector), jax.jacfwd(contrasts)(theta.vector), strict=True
-        )
+        value**2 > _DISTINCT**2 * jnp.abs(jnp.sum(slope @ cov * slope, axis=-1))
+        for value, slope in zip(contrasts(theta), jax.jacfwd(contrasts)(theta), strict=True)
     )
-    gain = loglik - _best_with_one_fewer(mixture, theta.vector, data, weights, free)
-    needed = jnp.where(
-        apart.any(axis=1).all() & present.all(), 0, len(layout.own) + len(layout.terms)
-    )
-    # Merging two types would undo what the user has fixed of them.
-    return free.at[layout.positions[0, layout.common]].set(True).all() & (gain < needed)
+    return apart.any(axis=1).all() & present.all()
 
 
 def _mean_shares(mixture: "Mixture", theta: Array, data: Data, weights: Array) -> Array:
@@ -133,7 +145,8 @@ def _best_with_one_fewer(
         return layout.join(*map(jnp.vstack, tables))
 
     movable = jnp.ones(len(fewer.names), dtype=bool)
-    box = _box(fewer, movable.at[layout.positions].set(free[mixture._layout.positions[:1]]))
+    common = layout.positions[0, layout.common], mixture._layout.positions[0, layout.common]
+    box = _box(fewer, movable.at[common[0]].set(free[common[1]]))
     starts = jnp.stack([merged(pair) for pair in itertools.combinations(range(mixture.types), 2)])
     found = lax.map(lambda start: -_climb(fewer, data, weights, start, box, _CLOSELY).merit, starts)
     return jnp.nanmax(found)
