@@ -75,7 +75,7 @@ if __name__ == "__main__":
         plot(gaps, options.figure)
 
     monopoly = sj.models.Monopoly()
-    sieves = {"default": monopoly.sieve(), "Table()": Table()}
+    sieves = {"SEES()": None, "BSpline(6)": monopoly.sieve(), "Table()": Table()}
     by_theta = {
         theta: measure(monopoly, {"theta": theta}, 1000, sieves, options.samples)
         for theta in (1.0, 5.0, 25.0)
