@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from seesjax.errors import ConvergenceWarning
-from seesjax.replications import demo, dynamic, entry, monopoly, multiple_equilibria
+from seesjax.replications import demo, dynamic, entry, hidden_types, monopoly, multiple_equilibria
 from seesjax.report.table import Table
 from seesjax.support.console import printable
 
@@ -22,6 +22,7 @@ _REPLICATIONS: dict[str, Command] = {
     "entry-simulation": entry.run_simulation,
     "bus": dynamic.run_bus,
     "clubstores": dynamic.run_club_stores,
+    "hidden-types": hidden_types.run,
     "multiple-equilibria": multiple_equilibria.run,
 }
 # A command takes whichever of these its function does.
