@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from seesjax.sieves.base import Basis, along_each_axis, second_differences, tensor_product
 from seesjax.support.arguments import require_between, require_count
@@ -124,13 +124,22 @@ def polynomial_within(count: int, dimensions: int) -> Polynomial:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _chebyshev(u: Array, size: int) -> Array:
-    """Each pass doubles the degree, by T(m + k) = 2·T(m)·T(k) − T(m − k): a short program."""
-    terms = jnp.stack([jnp.ones_like(u), 2 * u - 1], axis=-1)
-    while (known := terms.shape[-1]) < size:
-        more = min(known - 1, size - known)
-        below = jnp.flip(terms[..., known - 1 - more : -1], axis=-1)
-        terms = jnp.concatenate([terms, 2 * terms[..., -1:] * terms[..., 1 : more + 1] - below], -1)
-    return terms
+    return _by_doubling(2 * u[..., None] - 1, size)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _by_doubling(x: Array, size: int) -> Array:
+    """T(k) and T(k + 1) give T(2k) to T(2k + 2), so every degree is reached by its binary digits.
+
+    That is one short kernel, where the usual recurrence would be a long program.
+    """
+    x = jnp.broadcast_to(x, (*x.shape[:-1], size))
+    this, following = jnp.ones_like(x), x
+    for digit in reversed(range((size - 1).bit_length())):
+        odd = jnp.broadcast_to(np.arange(size) >> digit & 1 == 1, x.shape)
+        between, square = 2 * this * following - x, 2 * lax.select(odd, following, this) ** 2 - 1
+        this, following = lax.select(odd, between, square), lax.select(odd, square, between)
+    return this
 
 
 @_chebyshev.defjvp

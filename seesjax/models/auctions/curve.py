@@ -6,7 +6,6 @@ the mean position of the kinds' values. Along the bid it would turn almost verti
 """
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import NamedTuple, Self, TypeVar
 
@@ -18,24 +17,28 @@ from jax import Array, lax
 
 _T = TypeVar("_T")
 
-# Closer together at the ends, where the curve bends most.
-GRID = (1 - np.cos(np.linspace(0, np.pi, 48))) / 2
+_STEPS = 15
 
 
 class Support(eqx.Module):
     """The values at positions 0 and 1. Positive ones are spaced by their logarithms."""
 
     ends: np.ndarray
+    origin: np.ndarray
+    length: np.ndarray
     geometric: bool = eqx.field(static=True)
 
+    def __init__(self, first: float, last: float) -> None:
+        self.ends, self.geometric = np.array([first, last]), bool(min(first, last) > 0)
+        first, last = np.log(self.ends) if self.geometric else self.ends
+        self.origin, self.length = np.asarray(first), np.asarray(last - first)
+
     def value(self, position: Array | float) -> Array:
-        first, last = jnp.log(self.ends) if self.geometric else jnp.asarray(self.ends)
-        line = first + (last - first) * position
+        line = self.origin + self.length * position
         return jnp.exp(line) if self.geometric else line
 
     def position(self, log_value: Array) -> Array:
-        first, last = jnp.log(self.ends) if self.geometric else jnp.asarray(self.ends)
-        return ((log_value if self.geometric else jnp.exp(log_value)) - first) / (last - first)
+        return ((log_value if self.geometric else jnp.exp(log_value)) - self.origin) / self.length
 
 
 class Point(NamedTuple):
@@ -95,8 +98,9 @@ class Curve:
         return t * self.p(t)[0]
 
     def at(self, t: Array) -> Point:
-        values = t + t * (1 - t) * self._departures(t)
-        return Point(self.bid(t), values, self.mix.ranks(values))
+        p = self.p(t)
+        values = t + t * (1 - t) * self._departures(p)
+        return Point(t * p[0], values, self.mix.ranks(values))
 
     def residual(self, t: Array) -> Array:
         """The first-order conditions, as one for the bid's slope and one for each kind's share.
@@ -116,37 +120,22 @@ class Curve:
         ranks, densities = with_slope(self.mix.ranks, t)
         shares = (growth - total * (1 - 1 / (rivalry * margins))) / (counts @ (densities / ranks))
         # A kind that is absent has no condition, so its value is tied to t.
-        return jnp.append(level, jnp.where(counts > 0, shares, self._departures(t)))
+        return jnp.append(level, jnp.where(counts > 0, shares, point.values - t))
 
-    def near(
-        self, position: Array, derivative: Callable[[Array, int], Array], steps: int = 5
-    ) -> tuple[Self, Array]:
-        """The t at which a bid has this position, and a cheap stand-in for the curve around it.
-
-        A point and its slope there have exact first and second derivatives in θ and p. The sieve
-        is read at a fixed place alone, so those derivatives never pass through its functions.
-        """
-        start = invert(self.bid, position, steps)
-        terms = [derivative(start, k) / math.factorial(k) for k in range(4)]
-
-        def cubic(t: Array) -> Array:
-            gap = t - start
-            return terms[0] + gap * (terms[1] + gap * (terms[2] + gap * terms[3]))
-
-        level, first, second = (term[0] for term in terms[:3])
-        slope, half_bend = level + start * first, first + start * second
-        step = (position - start * level) / slope
-        return dataclasses.replace(self, p=cubic), start + step - half_bend / slope * step**2
-
-    def _departures(self, t: Array) -> Array:
-        present = self.mix.counts > 0
-        gaps = jnp.append(0.0, self.p(t)[1:])
-        return gaps - jnp.sum(jnp.where(present, gaps, 0.0)) / present.sum()
+    def _departures(self, p: Array) -> Array:
+        """Each kind's gap from the first, less the mean gap of the kinds that are present."""
+        present, later = self.mix.counts > 0, np.arange(len(p)) > 0
+        return p * later - p @ (later * present / present.sum())
 
 
 def with_slope(function: Callable[[Array], _T], x: Array) -> tuple[_T, _T]:
     """A function of one number, and its derivative."""
     return jax.jvp(function, (x,), (jnp.ones_like(x),))
+
+
+def spaced(count: int) -> Array:
+    """Points from 0 to 1, closer together at the ends, where the curve bends most."""
+    return jnp.asarray((1 - np.cos(np.linspace(0, np.pi, count))) / 2)
 
 
 def integral(function: Callable[[Array], Array], nodes: int) -> Array:
@@ -155,9 +144,9 @@ def integral(function: Callable[[Array], Array], nodes: int) -> Array:
     return weights / 2 @ jax.vmap(function)(jnp.asarray(places + 1) / 2)
 
 
-def invert(rising: Callable[[Array], Array], target: Array, steps: int = 15) -> Array:
+def invert(rising: Callable[[Array], Array], target: Array) -> Array:
     """The t at which `rising` reaches `target`, with no derivative, by Newton in a bracket."""
-    target, grid = lax.stop_gradient(target), jnp.asarray(GRID)
+    target, grid = lax.stop_gradient(target), spaced(48)
     heights = lax.stop_gradient(jax.vmap(rising)(grid))
     cell = jnp.sum(heights[1:-1] < target)
     low, high = grid[cell], grid[cell + 1]
@@ -170,4 +159,6 @@ def invert(rising: Callable[[Array], Array], target: Array, steps: int = 15) -> 
         ahead = jnp.where(height == target, t, t + (target - height) / slope)
         return jnp.where((low <= ahead) & (ahead <= high), ahead, (low + high) / 2), low, high
 
-    return lax.fori_loop(0, steps, step, (low + jnp.clip(share, 0, 1) * (high - low), low, high))[0]
+    return lax.fori_loop(0, _STEPS, step, (low + jnp.clip(share, 0, 1) * (high - low), low, high))[
+        0
+    ]

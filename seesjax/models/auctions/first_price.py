@@ -204,7 +204,7 @@ class FirstPriceAuction(ContinuousModel):
         log_bid, side = self.censoring.apply(row)
         position, slope = with_slope(self._range().position, log_bid - self.log_scale(theta, row))
         curve = self.curve(p, theta)
-        chance = log_chance(curve, p.derivative, row["kind"], position, self._sign * side)
+        chance = log_chance(curve, row["kind"], position, self._sign * side)
         return chance + jnp.where(side == 0, jnp.log(jnp.abs(slope)) - log_bid, 0.0)
 
     def calibrate(self, data: Data, weights: Array) -> Self:
@@ -323,4 +323,4 @@ class FirstPriceAuction(ContinuousModel):
             raise ModelError(
                 f"`support` must be a finite pair with 0 ≤ lowest < highest, not {support!r}."
             )
-        return Support(ends[:: self._sign].copy(), geometric=bool(ends[0] > 0))
+        return Support(*ends[:: self._sign])

@@ -158,13 +158,15 @@ def _bids(model: "Auction", theta: Theta, p: Function, values: Array) -> Array:
 
 def _implied(model: "Auction", theta: Theta, p: Function, data: Data) -> dict[str, Array]:
     def implied(row: Row) -> dict[str, Array]:
-        own, log_scale = p.of(row), model.log_scale(theta, row)
-        curve = model.curve(own, theta)
+        curve, log_scale = model.curve(p.of(row), theta), model.log_scale(theta, row)
         support, top = curve.mix.support, curve.bid(jnp.ones(()))
         position = support.position(row["log_bid"] - log_scale)
         inside = (position > 0) & (position < top)
-        local, t = curve.near(jnp.where(inside, position, top / 2), own.derivative, steps=15)
-        point = local.at(t)
+        target = jnp.where(inside, position, top / 2)
+        t = invert(curve.bid, target)
+        # A step that goes nowhere, and carries the derivative.
+        bid, slope = with_slope(curve.bid, t)
+        point = curve.at(t + (target - bid - lax.stop_gradient(target - bid)) / slope)
         rank = jnp.where(inside, jnp.clip(point.ranks[row["kind"]], 1e-15, 1 - 1e-15), position > 0)
         return {
             "value": support.value(point.values[row["kind"]]) * jnp.exp(log_scale),

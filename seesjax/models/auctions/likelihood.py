@@ -4,17 +4,16 @@ The most and the least aggressive bids of each mix count only as lying beyond th
 is an exact likelihood, in which no bid sits at the edge of the range and a stray has no leverage.
 """
 
-from collections.abc import Callable
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from seesjax.core.model import Data, Row
-from seesjax.models.auctions.curve import GRID, Curve, with_slope
+from seesjax.models.auctions.curve import Curve, Point, spaced, with_slope
 from seesjax.solvers import linalg
 
+_NODES = 130
 _PASSES = 8
 # Residuals beyond this many standard deviations lose weight.
 _HUBER = 2.0
@@ -68,41 +67,45 @@ def censor(
     return Censoring(slopes, location, spread, jnp.stack([lower, upper], axis=1))
 
 
-def log_chance(
-    curve: Curve,
-    derivative: Callable[[Array, int], Array],
-    kind: Array,
-    position: Array,
-    side: Array,
-) -> Array:
+def log_chance(curve: Curve, kind: Array, position: Array, side: Array) -> Array:
     """The log density of a bid's position, or with `side` ±1, the log chance of one beyond it.
 
     Far from the estimate, or in a wrong model, a position can lie outside the range of bids. It
     is then drawn back inside, at a cost that grows with the logarithm of the distance.
     """
-    first, last, top = _tails(curve)
+    # This table does not depend on the bid, so the bids of a mix share it.
+    points, slopes = jax.vmap(lambda t: with_slope(curve.at, t))(spaced(_NODES)[1:-1])
+    first, last = _tails(points, curve.mix.counts)
     excess = position - jnp.clip(position, first, last)
-    room = _REACH * jnp.where(excess > 0, top - last, first)
+    room = _REACH * jnp.where(excess > 0, points.bid[-1] - last, first)
     inside = position - excess + excess * lax.rsqrt(1 + (excess / room) ** 2)
-    local, t = curve.near(inside, derivative)
-    point, slope = with_slope(local.at, t)
-    own = jnp.arange(len(point.ranks)) == kind
-    rank, rise = (jnp.sum(jnp.where(own, each.ranks, 0.0)) for each in (point, slope))
-    chance = jnp.where(side > 0, 1 - rank, jnp.where(side < 0, rank, rise / slope.bid))
+    log_rank, growth = _interpolate(points, slopes, kind, inside)
+    factor = jnp.where(side > 0, jnp.expm1(-log_rank), jnp.where(side < 0, 1.0, growth))
     cost = 1.5 * jnp.log1p((excess / (_TAIL * (last - first))) ** 2)
     # To bid less than something above every bid is no surprise.
-    return jnp.log(jnp.maximum(chance, 1e-100)) - jnp.where(side * excess < 0, 0.0, cost)
+    return log_rank + jnp.log(jnp.maximum(factor, 1e-100)) - jnp.where(side * excess < 0, 0.0, cost)
 
 
-def _tails(curve: Curve) -> tuple[Array, Array, Array]:
-    """The positions at which the two tails begin, and that of the top bid. All are smooth in θ."""
-    inner, counts = jax.vmap(curve.at)(jnp.asarray(GRID[1:-1])), curve.mix.counts
-    top = curve.bid(jnp.ones(()))
-    ranks = jnp.hstack([0.0, inner.ranks @ counts / counts.sum(), 1.0])
-    bids = jnp.hstack([0.0, inner.bid, top])
-    middles = (bids[1:] + bids[:-1]) / 2
-    lowest, highest = -jnp.diff((1 - ranks) ** _EXTREME_OF), jnp.diff(ranks**_EXTREME_OF)
-    return middles @ lowest, middles @ highest, top
+def _tails(points: Point, counts: Array) -> tuple[Array, Array]:
+    """The positions at which the two tails begin. They are smooth in θ."""
+    ranks, gaps = points.ranks[:-1] @ counts / counts.sum(), jnp.diff(points.bid)
+    lowest = points.bid[0] + gaps @ (1 - ranks) ** _EXTREME_OF
+    return lowest, points.bid[-1] - gaps @ ranks**_EXTREME_OF
+
+
+def _interpolate(points: Point, slopes: Point, kind: Array, position: Array) -> tuple[Array, Array]:
+    """A kind's log rank at a bid's position, and its slope there, from a cubic in each interval."""
+    columns = jnp.broadcast_arrays(
+        points.bid[:, None], slopes.bid[:, None], points.ranks, slopes.ranks
+    )
+    cell = jnp.sum(points.bid[1:-1] < position) + jnp.arange(2)
+    bids, runs, ranks, rises = jnp.unstack(jnp.stack(columns, axis=-1)[cell, kind], axis=-1)
+    width, logs = bids[1] - bids[0], jnp.log(ranks)
+    left, right = jnp.unstack(rises / (ranks * runs))
+    chord, x = (logs[1] - logs[0]) / width, (position - bids[0]) / width
+    square, cube = 3 * chord - 2 * left - right, left + right - 2 * chord
+    log_rank = logs[0] + width * x * (left + x * (square + x * cube))
+    return log_rank, left + x * (2 * square + 3 * x * cube)
 
 
 def _regress(

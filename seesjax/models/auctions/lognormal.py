@@ -1,7 +1,9 @@
 """The first-price auction with lognormal values."""
 
+import math
 from typing import Self, final
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -43,11 +45,11 @@ class LogNormalAuction(FirstPriceAuction):
         )
 
     def cdf(self, values: Array, theta: Theta) -> Array:
-        mu = theta[self._names("mu")]
+        mu, sigma = theta.vector[: 2 * len(values)].reshape(-1, 2).T
         mu = mu if self.centre is None else mu + self.centre @ theta["scale"]
-        z = (jnp.log(values) - mu) / theta[self._names("sigma")]
+        z = (jnp.log(values) - mu) / sigma
         # A constant is lost in truncation. This one keeps the digits in the tail that never wins.
-        return self._sign * lax.erfc(-self._sign * z / np.sqrt(2)) / 2
+        return self._sign * _normal(self._sign * z)
 
     def start(self, data: Data, weights: Array) -> Array:
         """Every kind alike, since the guess of the equilibrium is then exact."""
@@ -79,3 +81,12 @@ class LogNormalAuction(FirstPriceAuction):
 
     def _names(self, parameter: str) -> tuple[str, ...]:
         return tuple(f"{kind}:{parameter}" for kind in self.bidders.kinds) or (parameter,)
+
+
+@jax.custom_jvp
+def _normal(z: Array) -> Array:
+    """Φ. It is stored, since XLA would copy its long polynomial into every derivative's kernel."""
+    return lax.optimization_barrier(lax.erfc(-z * math.sqrt(0.5)) / 2)
+
+
+_normal.defjvps(lambda change, _, z: change * (jnp.exp(-z * z / 2) / math.sqrt(2 * math.pi)))

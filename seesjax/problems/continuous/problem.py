@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from seesjax.core.continuous import ContinuousModel, Function
 from seesjax.core.criteria import Criterion
@@ -16,12 +16,6 @@ from seesjax.problems.coupled import CoupledProblem
 from seesjax.problems.problem import Values
 from seesjax.sieves import Basis, PenaltyPoints
 from seesjax.sieves.points import Rule
-from seesjax.solvers.batches import is_many
-
-# About a thousand rows, whose derivatives stay in the processor's cache.
-_TILES_IN_A_BATCH = 8
-# Rows count as many in proportion to the directions of θ that they carry, in units of this.
-_FEW_DIRECTIONS = 50
 
 
 class ContinuousProblem(CoupledProblem):
@@ -80,17 +74,10 @@ class ContinuousProblem(CoupledProblem):
         return Fitted(at_states(lambda p, state: p(state)), residual, self.states)
 
     def _score_tiles(self, beta: Array, theta: Array, tiles: Tiles, respond: bool) -> Array:
-        def score(tile: tuple[Array, Data]) -> Array:
-            return self._score(self.space.in_group(beta, tile[0]), theta, tile[1], respond)
+        def score(group: Array, rows: Data) -> Array:
+            return self._score(self.space.in_group(beta, group), theta, rows, respond)
 
-        count, every = len(tiles.groups), (tiles.groups, self._tiled)
-        if is_many(tiles.rows.size * len(theta) // _FEW_DIRECTIONS):
-            # A derivative computes each batch again, which is faster than storing them all.
-            places = jnp.arange(count + -count % _TILES_IN_A_BATCH).reshape(-1, _TILES_IN_A_BATCH)
-            batches = jax.tree.map(lambda x: x[places % count], every)
-            scores = lax.map(jax.checkpoint(jax.vmap(score)), batches)
-            return scores.reshape(-1, *scores.shape[3:])[tiles.slots]
-        scores = jax.vmap(score)(every)
+        scores = jax.vmap(score)(tiles.groups, self._tiled)
         return scores.reshape(-1, *scores.shape[2:])[tiles.slots]
 
     def _score(self, p: Function, theta: Array, rows: Data, respond: bool) -> Array:
