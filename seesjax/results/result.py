@@ -86,7 +86,7 @@ class Result:
     @property
     def data(self) -> pd.DataFrame:
         """A copy of the rows that the fit used."""
-        return self._live("`data`").frame.to_pandas()
+        return self._given("`data`").frame.to_pandas()
 
     @property
     def params(self) -> pd.Series:
@@ -248,6 +248,8 @@ class Result:
         """The likelihood-ratio test of two nested fits to the same data, in either order."""
         if not isinstance(other, Result):
             raise TypeError(f"`lr_test` takes another result, not {type(other).__name__}.")
+        for fit in filter(None, (self._fit, other._fit)):
+            fit.seen.require_unchanged("A likelihood-ratio test")
         return nesting.likelihood_ratio(self._candidate(), other._candidate())
 
     def j_test(self) -> functions.ChiSquaredTest:
@@ -325,7 +327,7 @@ class Result:
 
     def _candidate(self) -> nesting.Candidate:
         if self._digests is None:
-            self._digests = nesting.digests(self._live("A likelihood-ratio test"))
+            self._digests = nesting.digests(self._given("A likelihood-ratio test"))
         return nesting.Candidate(self._record, self._fit, self._digests)
 
     def _estimates(self, params: Mapping[str, float] | None, purpose: str) -> dict[str, float]:
@@ -340,6 +342,11 @@ class Result:
         return pd.Series(values, self._index(), name=name)
 
     def _live(self, purpose: str) -> FitContext:
+        fit = self._given(purpose)
+        fit.seen.require_unchanged(purpose)
+        return fit
+
+    def _given(self, purpose: str) -> FitContext:
         if self._fit is None:
             raise ModelError(
                 f"{purpose} needs the model and the data, and a loaded result holds neither. "
@@ -355,7 +362,12 @@ class Result:
         return self._distance
 
     def _distance_if_cheap(self) -> Distance:
-        return self._distance or too_costly(self._record, self._fit) or self._measured_distance()
+        try:
+            return (
+                self._distance or too_costly(self._record, self._fit) or self._measured_distance()
+            )
+        except ModelError as error:
+            return Distance(None, str(error))
 
 
 def _number(value: Any) -> float | None:
