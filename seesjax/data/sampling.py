@@ -29,7 +29,7 @@ class Design(NamedTuple):
     ) -> "Design":
         """Take the arguments of `fit`. A row of weight 0 is left out."""
         require_choice(missing, ("raise", "drop"), "missing")
-        frame, clusters, market = Frame(data), [], getattr(model, "market_column", None)
+        frame, clusters, market = Frame(data), [], model.market_column
         if weights is not None:
             frame, weights = _named(frame, weights, "weights")
         for number, way in enumerate(_ways(frame, cluster)):

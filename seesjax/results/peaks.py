@@ -19,7 +19,7 @@ _FARTHEST = 0.5
 def require_likelihood(record: Record, purpose: str) -> None:
     """Refuse a fit whose objective gives no chi-squared statistic."""
     record.require_converged(purpose)
-    if getattr(record.solution, "moments", None) is not None:
+    if record.solution.moments is not None:
         raise ValueError(
             f"{purpose} needs a likelihood, and {record.model} has moments. "
             "Use `wald_test` or `conf_int`."

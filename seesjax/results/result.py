@@ -25,13 +25,11 @@ from seesjax.results import (
     resampling,
     simulating,
 )
+from seesjax.results.attributes import Attributes
 from seesjax.results.context import FitContext
 from seesjax.results.distance import Distance, measure, too_costly
-from seesjax.results.history import optima_table, path_frame
-from seesjax.results.intervals import normal_interval
 from seesjax.results.record import Record
 from seesjax.results.summary import summarise
-from seesjax.status import Status
 from seesjax.storage.archive import CorruptFile, FilePath, write_archive
 from seesjax.support.console import printable
 
@@ -39,7 +37,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Result:
+class Result(Attributes):
     """Estimates, diagnostics and inference, from `fit` or `load`.
 
     Each frame is built when it is read, so changing one changes nothing here. What an estimator
@@ -87,94 +85,6 @@ class Result:
     def data(self) -> pd.DataFrame:
         """A copy of the rows that the fit used."""
         return self._given("`data`").frame.to_pandas()
-
-    @property
-    def params(self) -> pd.Series:
-        """The estimates, by name."""
-        return self._series(self._record.theta, "estimate")
-
-    @property
-    def std_errors(self) -> pd.Series:
-        """0 for a fixed parameter, and NaN for one on a bound."""
-        return self._series(self._record.std_errors, "std_error")
-
-    @property
-    def cov(self) -> pd.DataFrame:
-        """The covariance of the estimates, of the kind `cov_type`."""
-        return pd.DataFrame(self._record.cov, self._index(), self._index())
-
-    @property
-    def cov_type(self) -> str:
-        return self._record.cov_type
-
-    @property
-    def loglik(self) -> float:
-        """The log-likelihood at the fitted p, without any penalty; for NPL and the like, pseudo."""
-        return float(self._record.solution.loglik)
-
-    @property
-    def objective(self) -> float | None:
-        """N · g'Wg for a model with moments, whose `loglik` is minus half of this."""
-        return moments.objective(self._record)
-
-    @property
-    def nobs(self) -> int:
-        return self._record.nobs
-
-    @property
-    def status(self) -> Status:
-        """How the fit ended. It prints with advice."""
-        return self._record.status
-
-    @property
-    def converged(self) -> bool:
-        return self._record.converged
-
-    @property
-    def gradient_norm(self) -> float:
-        """The length of the remaining Newton step, in standard errors."""
-        return float(self._record.solution.gradient_norm)
-
-    @property
-    def on_bound(self) -> tuple[str, ...]:
-        """The parameters that ended on a bound."""
-        return tuple(self._record.on_bound)
-
-    @property
-    def fixed(self) -> tuple[str, ...]:
-        """The parameters that were held fixed."""
-        return tuple(self._record.fixed)
-
-    @property
-    def omega(self) -> float | None:
-        """The penalty's weight ω at the estimate."""
-        return _number(self._record.solution.omega)
-
-    @property
-    def penalty(self) -> float | None:
-        """ρ, the sum of squared equilibrium residuals."""
-        return _number(self._record.solution.penalty)
-
-    @property
-    def path(self) -> pd.DataFrame | None:
-        """A row for each ω of SEES, or each iteration of NPL."""
-        return path_frame(self._record)
-
-    @property
-    def multipliers(self) -> np.ndarray | None:
-        """MPEC's Lagrange multipliers, one for each element of p."""
-        multipliers = self._record.solution.multipliers
-        return None if multipliers is None else np.array(multipliers)
-
-    @property
-    def optima(self) -> Table | None:
-        """The distinct optima of a multistart, the highest first, with a `count` of starts."""
-        return optima_table(self._record)
-
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Normal confidence intervals, in the columns `lower` and `upper`."""
-        record = self._record
-        return pd.DataFrame(normal_interval(record.theta, record.std_errors, level), self._index())
 
     def profile_intervals(
         self, names: str | Sequence[str] | None = None, level: float = 0.95
@@ -335,12 +245,6 @@ class Result:
         theta, _ = derived.replaced(self._record, self._live(purpose).model, params)
         return dict(zip(self._record.names, theta.tolist(), strict=True))
 
-    def _index(self) -> pd.Index:
-        return pd.Index(self._record.names, name="parameter")
-
-    def _series(self, values: np.ndarray, name: str) -> pd.Series:
-        return pd.Series(values, self._index(), name=name)
-
     def _live(self, purpose: str) -> FitContext:
         fit = self._given(purpose)
         fit.seen.require_unchanged(purpose)
@@ -356,9 +260,10 @@ class Result:
 
     def _measured_distance(self) -> Distance:
         if self._distance is None:
+            fit = self._live("The distance to the MLE")
             # The record keeps the check, so that a saved fit can be tested too.
-            self._record = peaks.checked(self._record, self._fit)
-            self._distance = measure(self._record, self._live("The distance to the MLE"))
+            self._record = peaks.checked(self._record, fit)
+            self._distance = measure(self._record, fit)
         return self._distance
 
     def _distance_if_cheap(self) -> Distance:
@@ -368,7 +273,3 @@ class Result:
             )
         except ModelError as error:
             return Distance(None, str(error))
-
-
-def _number(value: Any) -> float | None:
-    return None if value is None else float(value)
