@@ -2,11 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 
+from seesjax.core.criteria import unit_weights
 from seesjax.core.instruments import CONSTANT, instrument_blocks, require_independent
 from seesjax.core.markets import MEMBERS
 from seesjax.core.model import Data, Model
@@ -20,6 +19,7 @@ from seesjax.estimation.weighting import guessed_terms
 from seesjax.estimators.base import Estimator
 from seesjax.estimators.exact import MLE
 from seesjax.estimators.gmm import GMM
+from seesjax.solvers.compiling import compiled
 
 
 def check_moments(
@@ -74,15 +74,10 @@ def _labels(model: Model, name: str, width: int) -> Sequence[str]:
     return [f"{name}[{j}]" for j in range(width)]
 
 
+@compiled
 def _count(model: Model, data: Data) -> int:
-    """The number of moments, from the shape of one row's."""
-    instruments = sum(block.shape[1] for block in instrument_blocks(model, data))
-    slots = data[MEMBERS].shape[1] if MEMBERS in data else 1
-    return max(instruments, 1) * eqx.filter_eval_shape(_terms, model, data).size // slots
-
-
-def _terms(model: Model, data: Data) -> jax.Array:
-    rows = len(jax.tree.leaves(data)[0])
-    weights = jnp.ones(data[MEMBERS].size if MEMBERS in data else rows)
+    """The number of moments. It comes from shapes alone, so nothing is compiled or run."""
+    weights = jnp.ones(data[MEMBERS].size) if MEMBERS in data else unit_weights(data)
     model, theta = model.calibrate(data, weights), jnp.zeros(len(model.names))
-    return guessed_terms(model, data, Moments.of(model, data, weights), theta).reshape(rows, -1)[0]
+    moments = Moments.of(model, data, weights)
+    return moments.mean(guessed_terms(model, data, moments, theta)).size

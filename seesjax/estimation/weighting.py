@@ -18,12 +18,12 @@ from seesjax.core.instruments import absorb
 from seesjax.core.markets import MEMBERS
 from seesjax.core.model import Data, Model
 from seesjax.core.moments import MomentFit, Moments, Weighting
-from seesjax.core.parameters import Theta
 from seesjax.core.sampling import Sampling
 from seesjax.core.solution import Solution
+from seesjax.estimation.mirrors import best_mirror
 from seesjax.estimators.base import Optimum
 from seesjax.inference.covariance import variance
-from seesjax.problems.kinds import problem_of, system_of
+from seesjax.problems.kinds import problem_of
 from seesjax.solvers import linalg
 from seesjax.solvers.box import Box
 from seesjax.solvers.staging import stage
@@ -37,8 +37,6 @@ _MOST_RESCALING = 1e12
 # In standard errors.
 _NEGLIGIBLE = 1e-3
 _SINGULAR = 1e-12
-# What ℓ gains over one standard error.
-_CLEAR_GAIN = 0.5
 
 
 class _State(NamedTuple):
@@ -159,7 +157,7 @@ def assess(
     if model.defines("mirrors"):
         # A bootstrap measures the spread around one optimum.
         looks = (status == Status.CONVERGED) & jnp.all(criterion.centre == 0)
-        better = functools.partial(_best_mirror, model, data, rescaled, optimum, box)
+        better = functools.partial(best_mirror, model, data, rescaled, terms, slopes, box)
         onward = lax.cond(looks, better, lambda same: same, onward)
     assessed = dataclasses.replace(
         optimum,
@@ -189,26 +187,6 @@ def _at_bounds(optimum: Optimum, gradient: Array, box: Box) -> tuple[Array, Arra
         theta = jnp.where(touches, bound, theta)
         onward = jnp.where(touches, bound + jnp.where(bend < 0, inward, 0.0), onward)
     return theta, jnp.clip(onward, box.lower, box.upper)
-
-
-def _best_mirror(
-    model: Model, data: Data, criterion: Moments, optimum: Optimum, box: Box, theta: Array
-) -> Array:
-    """θ, or the best of the model's mirror images of it, if that is clearly better."""
-    images = jnp.asarray(model.mirrors(Theta(theta, model.names)))
-    if len(images) == 0:
-        return theta
-    system = system_of(model, data, criterion)
-
-    def level(image: Array) -> Array:
-        solved = system.solve(system.guess(image), image)
-        inside = jnp.where(box.free, box.clip(image) == image, image == theta)
-        usable = jnp.all(inside) & jnp.all(solved.found)
-        return jnp.where(usable, system.loglik(solved.point, image), -jnp.inf)
-
-    levels = lax.map(level, images)
-    better = levels.max() > criterion.total(optimum.terms(jnp.zeros_like(theta))) + _CLEAR_GAIN
-    return jnp.where(better, images[levels.argmax()], theta)
 
 
 def _spread(criterion: Moments, terms: Array, sampling: Sampling) -> Array:

@@ -212,7 +212,9 @@ class LogitDemand(SeparableModel):
     def mirrors(self, theta: Theta) -> Array:
         """Each σ with its sign turned. Drawn nodes are nearly symmetric, so each has an optimum."""
         count = 0 if self.by_rule else len(self.random.names)
-        return theta.vector[None] * (1 - 2 * np.eye(count, len(self.names), len(self.linear.names)))
+        size = len(self.linear.names)
+        images = theta.vector[None] * (1 - 2 * np.eye(count, len(self.names), size))
+        return images.at[:, :size].set(jnp.nan)
 
     # Reading data
 

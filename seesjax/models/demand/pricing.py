@@ -1,6 +1,7 @@
 """What fitted demand implies for prices, as tables with standard errors."""
 
 from collections.abc import Callable, Mapping
+from numbers import Real
 from typing import Any
 
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from seesjax.models.demand import bertrand
 from seesjax.models.demand.bertrand import Market
 from seesjax.models.demand.logit import LogitDemand
 from seesjax.report.table import Table
+from seesjax.support.arguments import require_choice
 
 Quantities = Callable[[Market, Row], dict[str, Array]]
 
@@ -50,7 +52,7 @@ class Pricing:
     def elasticities(self, market: Any = None, *, average: bool = False) -> Table:
         """Own-price elasticities; or in one `market`, that of each share in each price."""
         if market is None:
-            return self._each(_own_elasticity, average)
+            return self._each(_own_elasticity, "elasticity", average)
         return self._pairs(bertrand.elasticities, market, ["share of", "price of"], average)
 
     def diversion(self, market: Any = None, *, average: bool = False) -> Table:
@@ -59,44 +61,58 @@ class Pricing:
         In one `market`, the part that goes to each rival, with that which leaves on the diagonal.
         """
         if market is None:
-            return self._each(_outside_diversion, average)
+            return self._each(_outside_diversion, "diversion", average)
         return self._pairs(bertrand.diversion, market, ["from", "to"], average)
 
     def shares(self, prices: Any, *, average: bool = False) -> Table:
         """The shares at other prices, a column's name or a value for each row, with ξ held."""
         new = self._column(prices, "prices").numeric("prices")
-        return self._each(_shares, average, new_prices=lay_out(new, self._arrays))
+        return self._each(_shares, "share", average, new_prices=lay_out(new, self._arrays))
 
-    def costs(self, *, average: bool = False) -> Table:
-        """Each "cost" under Bertrand pricing, and the "margin" (price − cost) / price."""
-        table = self._each(_costs, average, firms=self._owners(self._firm))
-        if not average and (negative := int((table.loc["cost", "estimate"] < 0).sum())):
+    def costs(self, *, report: str = "cost", average: bool = False) -> Table:
+        """Marginal costs under Bertrand pricing.
+
+        Args:
+            report: "cost", or "margin" for (price − cost) / price.
+            average: Give the means of both.
+        """
+        require_choice(report, ("cost", "margin"), "report")
+        table = self._each(_costs, report, average, firms=self._owners(self._firm))
+        if not average and report == "cost" and (negative := int((table["estimate"] < 0).sum())):
             doubt = f"WARNING: {negative:,} costs are negative, as their demand is too inelastic."
             table.notes = [doubt, *table.notes]
         return table
 
-    def merger(self, owners: Any, *, cost_ratio: Any = 1.0, average: bool = False) -> Table:
-        """The new Bertrand "price", its relative "change", and the new "share".
+    def merger(
+        self, owners: Any, *, cost_ratio: Any = 1.0, report: str = "price", average: bool = False
+    ) -> Table:
+        """Bertrand prices under new owners, at the costs that the observed prices imply.
 
         Args:
             owners: The buyer of each firm that is bought, as in {2: 1}; or each product's new
                 owner, as a column's name or a value for each row.
             cost_ratio: New marginal cost over old: a number, a column's name, or a value for
                 each row.
-            average: Give the means over products.
+            report: The new "price", its relative "change", or the new "share".
+            average: Give the means of all three.
         """
+        require_choice(report, ("price", "change", "share"), "report")
         if isinstance(owners, Mapping):
             owners = _after_purchases(self._frame.categorical(self._firm), owners)
-        if isinstance(cost_ratio, int | float):
+        if isinstance(cost_ratio, Real):
             cost_ratio = np.full(self._frame.n_rows, cost_ratio)
-        ratio = self._column(cost_ratio, "cost_ratio").numeric("cost_ratio")
+        ratio = lay_out(self._column(cost_ratio, "cost_ratio").numeric("cost_ratio"), self._arrays)
         firms = {"firms": self._owners(self._firm), "new_firms": self._owners(owners)}
-        return self._each(_merger, average, cost_ratio=lay_out(ratio, self._arrays), **firms)
+        return self._each(_merger, report, average, cost_ratio=ratio, **firms)
 
-    def _each(self, quantities: Quantities, average: bool, **more: np.ndarray) -> Table:
-        places, index = (None, None) if average else (slots(self._arrays), self._frame.index)
-        args = quantities, self._arrays | more, places
-        return self._result.derive(_by_product, args=args, index=index, level=self._level)
+    def _each(self, quantities: Quantities, name: str, average: bool, **more: np.ndarray) -> Table:
+        arrays, derive = self._arrays | more, self._result.derive
+        if average:
+            return derive(_on_average, args=(quantities, arrays), level=self._level)
+        args = quantities, arrays, name, slots(arrays)
+        table = derive(_by_product, args=args, index=self._frame.index, level=self._level)
+        table.title = f"{name.capitalize()} of each product"
+        return table
 
     def _pairs(
         self, matrix: Callable[[Market], Array], market: Any, names: list[str], average: bool
@@ -179,22 +195,20 @@ def _market(model: LogitDemand, theta: Theta, delta: Array, row: Row) -> Market:
     return Market(delta, mu, per_price, per_log_price, row["prices"], masses, row[PRESENT])
 
 
-def _by_product(
-    model: LogitDemand,
-    theta: Theta,
-    p: Array,
-    data: Data,
-    quantities: Quantities,
-    arrays: Data,
-    places: Array | None,
-) -> Any:
-    """Each quantity at the slots `places`, or else its weighted mean."""
-    found = lax.map(lambda at: quantities(_market(model, theta, *at), at[1]), (p, data | arrays))
-    weights = data[WEIGHT] / data[WEIGHT].sum()
-    if places is None:
-        return {name: jnp.sum(weights * x, where=weights > 0) for name, x in found.items()}
-    picked = {name: x.ravel()[places] for name, x in found.items()}
-    return picked if len(picked) > 1 else picked.popitem()[1]
+def _in_every_market(
+    model: LogitDemand, theta: Theta, p: Array, data: Data, quantities: Quantities, arrays: Data
+) -> dict[str, Array]:
+    return lax.map(lambda at: quantities(_market(model, theta, *at), at[1]), (p, data | arrays))
+
+
+def _on_average(model: LogitDemand, theta: Theta, p: Array, data: Data, *what: Any) -> Any:
+    found, weights = _in_every_market(model, theta, p, data, *what), data[WEIGHT]
+    return {k: jnp.sum(weights * x, where=weights > 0) / weights.sum() for k, x in found.items()}
+
+
+def _by_product(model: LogitDemand, theta: Theta, p: Array, data: Data, *what: Any) -> Array:
+    quantities, arrays, name, places = what
+    return _in_every_market(model, theta, p, data, quantities, arrays)[name].ravel()[places]
 
 
 def _in_one_market(
