@@ -21,9 +21,9 @@ from seesjax.sieves import PenaltyPoints, Sieve, Table
 from seesjax.solvers.box import Box
 from seesjax.support.arguments import require_choice
 
-# With its exact Hessian, a search that is going well takes far fewer steps than this. One that is
-# not should make way for the next remedy, and not hold up a study's batch.
-_PATIENCE = 40
+# A search that is going well takes fewer steps than this, from the start values and after a
+# warm-up. One that is not should make way for the next remedy, and not hold up a study's batch.
+_PATIENCE, _PATIENCE_WHEN_WARM = 100, 25
 # Two more rungs of the paper's rule, which divide what ω leaves of the distance by as much.
 _HIGHER_OMEGA = 100.0
 
@@ -173,7 +173,8 @@ def _hasty(kind: Kind, attempt: Attempt, limit: bool = True) -> Estimator:
     if attempt.algorithm == "joint":
         return attempt
     steps = attempt.effort.max_steps
-    patience = (jnp if isinstance(steps, Array) else np).minimum(steps, _PATIENCE)
+    most = _PATIENCE if kind.by_row and isinstance(attempt.sieve, Table) else _PATIENCE_WHEN_WARM
+    patience = (jnp if isinstance(steps, Array) else np).minimum(steps, most)
     effort = attempt.effort._replace(max_steps=patience, most_failed_rungs=np.asarray(1))
     return dataclasses.replace(attempt, effort=effort)
 

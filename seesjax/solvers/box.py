@@ -67,7 +67,12 @@ class Box(NamedTuple):
         """The Newton step uphill, where `information` is minus the Hessian."""
         movable = ~self.blocks(theta, gradient)
         gradient = jnp.where(movable, gradient, 0.0)
-        root, _ = linalg.inverse_root(information, movable)
+        # After Coleman and Li (1996). A scale that must shrink makes ℓ convex, and the step in
+        # every other parameter wild. This term mends that, and vanishes with the gradient.
+        room = jnp.abs(jnp.where(gradient > 0, self.upper, self.lower) - theta)
+        is_far = room**2 * jnp.abs(jnp.diagonal(information)) > 1
+        barrier = jnp.diag(jnp.where(is_far, 2 * jnp.abs(gradient) / room, 0.0))
+        root, _ = linalg.inverse_root(information + barrier, movable)
         whitened = jnp.sum(root * gradient[:, None], axis=0)
         variance = jnp.sum(root**2, axis=1)
         step = self.cut(theta, jnp.sum(root * whitened[None, :], axis=1), jnp.sqrt(variance))
