@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend import core
 
 from seesjax.identity.forms import array_digest, is_array
-from seesjax.identity.library import short_hash
+from seesjax.identity.library import is_own_file, short_hash
 
 _JAX = os.path.dirname(jax.__file__) + os.sep
 _SYMMETRIC = {"add", "mul", "max", "min", "and", "or", "eq", "ne"}
@@ -65,7 +65,7 @@ class Digest:
         name, params = equation.primitive.name, equation.params
         self.primitives.add(name)
         settings = [(key, self._parameter(x)) for key, x in params.items() if key not in _IGNORED]
-        if name == "custom_jvp_call" and not _is_jax(params["call_jaxpr"].jaxpr):
+        if name == "custom_jvp_call" and _is_users(params["call_jaxpr"].jaxpr):
             settings.append(("rule", self._derivative(equation)))
         return f"{name}{sorted(settings)}"
 
@@ -85,7 +85,7 @@ class Digest:
         if " at 0x" not in shown:
             return shown
         # Only JAX's own functions are known by their names.
-        self.certain &= getattr(value, "__module__", "").startswith("jax._src.lax")
+        self.certain &= str(getattr(value, "__module__", "")).startswith("jax._src.lax")
         return getattr(value, "__qualname__", type(value).__name__)
 
     def _inner(self, jaxpr: core.Jaxpr, consts: Sequence[Any]) -> str:
@@ -127,6 +127,10 @@ class Digest:
 
 def _is_jax(jaxpr: core.Jaxpr) -> bool:
     return (jaxpr.debug_info.func_filename or "").startswith(_JAX)
+
+
+def _is_users(jaxpr: core.Jaxpr) -> bool:
+    return not _is_jax(jaxpr) and not is_own_file(jaxpr.debug_info.func_filename)
 
 
 def _reaches_out(equation: core.JaxprEqn) -> bool:

@@ -184,6 +184,12 @@ def is_built_in(value: Any) -> bool:
     return not parts.objects and not parts.altered and built_in_state() is not None
 
 
+def value_digest(value: Any) -> str:
+    """A hash of the value's form and arrays."""
+    parts = Parts()
+    return short_hash(f"{text(parts.describe(value))}{list(map(array_digest, parts.arrays))}")
+
+
 def position(value: Any, objects: Sequence[Any]) -> int | None:
     """Where this very object is."""
     return next((j for j, each in enumerate(objects) if each is value), None)

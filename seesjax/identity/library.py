@@ -20,6 +20,10 @@ def is_own_class(kind: type) -> bool:
     return kind.__module__.startswith("seesjax.")
 
 
+def is_own_file(path: str | None) -> bool:
+    return path is not None and path.startswith(_PREFIX)
+
+
 def is_own_code(member: Any) -> bool:
     """Whether a function, or what a descriptor or a decorator wraps, was written in seesjax."""
     if isinstance(member, property):
@@ -31,7 +35,7 @@ def is_own_code(member: Any) -> bool:
     if not isinstance(member, types.FunctionType):
         return False
     inner = getattr(member, "__wrapped__", None)
-    return member.__code__.co_filename.startswith(_PREFIX) and (not inner or is_own_code(inner))
+    return is_own_file(member.__code__.co_filename) and (not inner or is_own_code(inner))
 
 
 def member_of(kind: type, name: str) -> Any:

@@ -3,7 +3,9 @@
 import collections
 import concurrent.futures
 import contextlib
+import contextvars
 import dataclasses
+import functools
 import os
 import queue
 import threading
@@ -28,6 +30,7 @@ _ASSUMED_WORKERS = 16
 _MOST_PENDING = 4096
 _MOST_PENDING_BYTES = 2**29
 _ATTEMPTS = 3
+_WAKE_SECONDS = 0.2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,13 +41,15 @@ class Workers:
     count: int
     window: int
     attempts: int
+    lanes: Callable[[int], int] = lambda design: 1
+    """The replications of a design that run side by side, as far as is known ahead."""
 
 
 class Backlog:
     """The replications of one design that are not yet handed out."""
 
-    def __init__(self, design: int, ranges: Sequence[range], chunk_size: int | None) -> None:
-        self._design = design
+    def __init__(self, design: int, ranges: Sequence[range], chunk_size: int | None = None) -> None:
+        self.design = design
         self._ranges = collections.deque(ranges)
         self._chunk_size = chunk_size
         self._total = self.remaining = sum(map(len, ranges))
@@ -64,7 +69,7 @@ class Backlog:
         if numbers[size:]:
             self._ranges.appendleft(numbers[size:])
         self.remaining -= len(numbers[:size])
-        return Chunk(self._design, numbers[:size])
+        return Chunk(self.design, numbers[:size])
 
     def _size(self, workers: int) -> int:
         if self._chunk_size is not None:
@@ -98,10 +103,18 @@ def dispatch(
             if backlog.remaining:
                 return
 
+    for backlog in backlogs:
+        if backlog.remaining:
+            backlog.lanes = workers.lanes(backlog.design)
+    by_design = {backlog.design: backlog for backlog in backlogs}
     try:
         top_up()
         while pending:
-            future = ended.get()
+            try:
+                # On Windows, Ctrl-C cannot interrupt a wait that has no limit.
+                future = ended.get(timeout=_WAKE_SECONDS)
+            except queue.Empty:
+                continue
             chunk, attempt = pending.pop(future)
             try:
                 finished = future.result()
@@ -111,7 +124,7 @@ def dispatch(
                     raise
                 submit(chunk, attempt + 1)
             else:
-                backlogs[chunk.design].observe(finished)
+                by_design[chunk.design].observe(finished)
                 deliver(finished.records)
                 top_up()
     finally:
@@ -120,17 +133,11 @@ def dispatch(
 
 
 @contextlib.contextmanager
-def local_workers(
-    experiments: Sequence[Experiment], backlogs: Sequence[Backlog], largest_chunk: int
-) -> Iterator[Workers]:
+def local_workers(experiments: Sequence[Experiment], largest_chunk: int) -> Iterator[Workers]:
     """Threads of this process. XLA seldom spreads one small program over the cores itself."""
     devices = jax.local_devices()
     count = max(_cores() // len(devices), 1) if devices[0].platform == "cpu" else 1
-    runners = {}
-    for design, backlog in enumerate(backlogs):
-        if backlog.remaining:
-            runners[design] = Runner(experiments[design], largest_chunk)
-            backlog.lanes = runners[design].lanes
+    runner = functools.cache(lambda design: Runner(experiments[design], largest_chunk))
     stopped = threading.Event()
     # The chunks already fill the cores, and LAPACK's own threads would spin while they wait.
     with (
@@ -139,10 +146,14 @@ def local_workers(
     ):
 
         def submit(chunk: Chunk) -> Future[Finished]:
-            return threads.submit(runners[chunk.design].run, chunk, stopped)
+            # The context holds the study's sitting, in which the model is traced only once.
+            context = contextvars.copy_context()
+            return threads.submit(context.run, runner(chunk.design).run, chunk, stopped)
 
         try:
-            yield Workers(submit, count, window=2 * count, attempts=1)
+            yield Workers(
+                submit, count, 2 * count, attempts=1, lanes=lambda design: runner(design).lanes
+            )
         finally:
             stopped.set()
 

@@ -1,21 +1,17 @@
 """How many replications to run side by side, judged from the traced program of one."""
 
 import dataclasses
-import math
-from collections.abc import Iterator
 from typing import Any
 
 from jax.extend.core import Jaxpr, Var, jaxprs_in_params
+
+from seesjax.solvers.lapack import FACTORISATIONS, is_guarded
 
 _CPU_CACHE_BYTES = 2**20
 _NARROWEST_ON_CPU, _WIDEST_ON_CPU = 8, 32
 _WIDEST_ON_ACCELERATOR = 4096
 # Leaves room for the copies and workspaces that the compiler adds.
 _USABLE_MEMORY = 0.25
-
-_FACTORISATIONS = frozenset(
-    {"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "schur", "svd", "triangular_solve"}
-)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,20 +20,17 @@ class Footprint:
 
     peak_bytes: int
     factorises: bool
-    factorises_in_batches: bool
 
     @classmethod
     def of(cls, jaxpr: Jaxpr) -> "Footprint":
-        shapes = list(_factorised_shapes(jaxpr))
-        batched = any(math.prod(shape[:-2]) > 1 for shape in shapes)
-        return cls(_peak_bytes(jaxpr), bool(shapes), batched)
+        return cls(_peak_bytes(jaxpr), _factorises(jaxpr))
 
     def width(self, memory: int | None) -> int:
         """The lanes of a batch: a power of two. `memory` is an accelerator's, or None on CPU."""
         if memory is not None:
             lanes = min(int(_USABLE_MEMORY * memory) // self.peak_bytes, _WIDEST_ON_ACCELERATOR)
         elif self.factorises:
-            # Batched LAPACK calls wait on XLA's thread pool from inside it, and can hang.
+            # LAPACK takes one matrix at a time, so lanes would only wait for each other.
             lanes = 1
         else:
             # On CPU lanes only share the overhead of small operations, and all wait for the
@@ -48,17 +41,13 @@ class Footprint:
         return 1 << max(lanes.bit_length() - 1, 0)
 
 
-def _factorised_shapes(jaxpr: Jaxpr) -> Iterator[tuple[int, ...]]:
-    """The matrices that a model's own code factorises. Those of `solvers.linalg` are guarded."""
-    for equation in jaxpr.eqns:
-        if equation.primitive.name == "custom_vmap_call" or equation.params.get(
-            "branches_platforms"
-        ):
-            continue
-        if equation.primitive.name in _FACTORISATIONS:
-            yield getattr(equation.invars[0].aval, "shape", ())
-        for inner in jaxprs_in_params(equation.params):
-            yield from _factorised_shapes(inner)
+def _factorises(jaxpr: Jaxpr) -> bool:
+    """Whether a model's own code factorises a matrix, other than by `solvers.linalg`."""
+    return any(
+        equation.primitive.name in FACTORISATIONS
+        or (not is_guarded(equation) and any(map(_factorises, jaxprs_in_params(equation.params))))
+        for equation in jaxpr.eqns
+    )
 
 
 def _peak_bytes(jaxpr: Jaxpr) -> int:

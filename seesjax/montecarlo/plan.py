@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from seesjax.core.model import Model
@@ -14,12 +15,15 @@ from seesjax.data.checks import require_rows
 from seesjax.data.formulas import covariate_columns
 from seesjax.estimation.identification import check_moments
 from seesjax.estimators.base import Estimator
+from seesjax.identity.forms import value_digest
+from seesjax.identity.library import short_hash
 from seesjax.montecarlo.designs import Design
-from seesjax.montecarlo.fingerprint import describe
+from seesjax.montecarlo.fingerprint import Code, describe
 from seesjax.montecarlo.outline import Outline
 from seesjax.montecarlo.replication import Experiment
+from seesjax.montecarlo.runner import identify
 from seesjax.montecarlo.sampling import Population, draw_replication
-from seesjax.tracing.rehearsal import check
+from seesjax.tracing.rehearsal import check, check_indices, indexes_by_data
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,10 +62,18 @@ class Plan:
             for estimator in estimators:
                 check(model, drawn.data, estimator)
                 check_moments(model, drawn.data, estimator, self.options)
-            experiments.append(
-                Experiment(model, estimators, self.options, truth(design.theta), stream, design.n)
-            )
+            if indexes_by_data(model, drawn.data):
+                first = draw_replication(model, truth(design.theta), stream, np.uint32(0), design.n)
+                check_indices(model, jax.device_get(first.data))
+            parts = model, estimators, self.options, truth(design.theta), stream
+            experiments.append(Experiment(*jax.tree.map(_portable, parts), design.n))
         return experiments
+
+    def code(self, experiments: list[Experiment]) -> Code:
+        """What the model and the estimators compute, and the arrays that they are given."""
+        digests, certain = zip(*map(identify, experiments), strict=True)
+        given = value_digest((self.population.model, self.estimators, self.population.pool))
+        return Code.here(short_hash(f"{digests}{given}") if all(certain) else None)
 
     def fingerprint(self, model_as_given: Model) -> dict[str, Any]:
         """What a store must share with this study. The model is taken before it was bound."""
@@ -72,6 +84,8 @@ class Plan:
             | {"lower bound": options.lower[j], "upper bound": options.upper[j]}
             for j, name in enumerate(model.names)
         }
+        # Format 1 has neither of these.
+        later = {"weighting": options.weighting, "periods": self.population.layout.periods}
         return {
             "model": describe(model_as_given),
             "parameters": list(model.names),
@@ -86,7 +100,17 @@ class Plan:
             "options": describe(settings),
             "cov_type": COV_TYPES[int(options.cov_type)],
             "starts": options.starts,
-        } | ({"weighting": describe(options.weighting)} if options.weighting else {})
+        } | {name: describe(value) for name, value in later.items() if value is not None}
+
+
+def _portable(leaf: Any) -> Any:
+    """An array that is tied to some devices could not be used on all of them."""
+    if not (isinstance(leaf, jax.Array) and leaf.committed):
+        return leaf
+    if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        words = np.asarray(jax.random.key_data(leaf))
+        return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
+    return np.asarray(leaf)
 
 
 def named_estimators(estimators: Any) -> dict[str, Estimator]:

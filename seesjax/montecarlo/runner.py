@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from seesjax.identity.forms import is_built_in
 from seesjax.montecarlo.records import Records, stack
 from seesjax.montecarlo.replication import (
     BATCHES_PER_CALL,
@@ -86,9 +87,11 @@ class Runner:
         return _run_batches(self._experiment, span, self._hardware)
 
 
-def identify(experiment: Experiment, largest_chunk: int) -> tuple[str, bool]:
-    """`Compiled.identity` of the design's program."""
-    return _run_batches.identity(experiment, np.zeros(2, np.int64), local_hardware(largest_chunk))
+def identify(experiment: Experiment) -> tuple[str, bool]:
+    """`Compiled.identity` of the design's program, as one CPU would run it."""
+    if is_built_in(experiment):
+        return "", True
+    return _run_batches.identity(experiment, np.zeros(2, np.int64), Hardware(None, None, None))
 
 
 def local_hardware(largest_chunk: int) -> Hardware:

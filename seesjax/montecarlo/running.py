@@ -1,19 +1,26 @@
 """`monte_carlo`: plan a study, run what its store lacks, and gather the results."""
 
 import contextlib
+import functools
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
+import jax
+import numpy as np
+
 from seesjax.core.model import Model
 from seesjax.core.options import Bounds, Options, Values
 from seesjax.errors import ConvergenceWarning
 from seesjax.estimators.base import Estimator
+from seesjax.identity.calls import sitting
+from seesjax.montecarlo.auditing import disagreement
 from seesjax.montecarlo.designs import build_designs
 from seesjax.montecarlo.dispatch import (
     Backlog,
+    Workers,
     dispatch,
     local_workers,
     remote_workers,
@@ -21,11 +28,12 @@ from seesjax.montecarlo.dispatch import (
 )
 from seesjax.montecarlo.plan import Plan, named_estimators
 from seesjax.montecarlo.records import Records, merge, missing_ranges, no_records, select
+from seesjax.montecarlo.replication import Experiment
 from seesjax.montecarlo.sampling import Population
 from seesjax.montecarlo.store import Store
 from seesjax.montecarlo.study import Study
 from seesjax.montecarlo.summary import failure_report
-from seesjax.storage.archive import FilePath
+from seesjax.storage.archive import FilePath, patiently
 from seesjax.support.arguments import require_choice, require_count
 
 
@@ -76,53 +84,83 @@ def monte_carlo(
         require_count(chunk_size, 1, "chunk_size")
     if executor is not None:
         require_executor(executor)
-    population = Population.build(model, covariates, periods)
-    settings: dict[str, Any] = {"start": start, "fixed": fixed, "bounds": bounds, "starts": starts}
-    settings |= {"weighting": weighting}
-    options = Options.build(population.model, cov_type=cov_type, seed=seed, **settings)
-    designs = build_designs(population.model, params, n, fixed)
-    plan = Plan(population, designs, named_estimators(estimators), options, int(seed))
-    outline, experiments = plan.outline(), plan.experiments()
+    with sitting(apart=True) as seen, _without_mesh():
+        population = Population.build(model, covariates, periods)
+        seen.hold(population.model)
+        settings: dict[str, Any] = {"start": start, "fixed": fixed, "bounds": bounds}
+        settings |= {"cov_type": cov_type, "weighting": weighting, "starts": starts}
+        options = Options.build(population.model, seed=seed, **settings)
+        designs = build_designs(population.model, params, n, fixed)
+        plan = Plan(population, designs, named_estimators(estimators), options, int(seed))
+        outline, experiments = plan.outline(), plan.experiments()
+        largest_chunk = int(min(chunk_size or replications, replications))
+        with (
+            local_workers(experiments, largest_chunk)
+            if executor is None
+            else remote_workers(executor, experiments, largest_chunk)
+        ) as workers:
+            known, keep = _resume(store, plan, model, experiments, workers)
+            parts = [select(known, known["replication"] < replications)]
+            backlogs = [
+                Backlog(design, missing_ranges(known, design, replications), chunk_size)
+                for design in range(len(designs))
+            ]
+            total = replications * len(designs)
+            with _progress_bar(progress, len(parts[0]["design"]), total) as advance:
 
-    keeper = None if store is None else Store.claim(store, outline, plan.fingerprint(model))
-    known = no_records(len(outline.estimators), len(outline.parameters))
-    if keeper is not None:
-        known = _resume(keeper)
-    parts = [select(known, known["replication"] < replications)]
-    backlogs = [
-        Backlog(design, missing_ranges(known, design, replications), chunk_size)
-        for design in range(len(designs))
-    ]
-    largest_chunk = int(min(chunk_size or replications, replications))
-    with (
-        local_workers(experiments, backlogs, largest_chunk)
-        if executor is None
-        else remote_workers(executor, experiments, largest_chunk) as workers,
-        _progress_bar(progress, len(parts[0]["design"]), replications * len(designs)) as advance,
-    ):
+                def deliver(records: Records) -> None:
+                    keep(records)
+                    parts.append(records)
+                    advance(len(records["design"]))
 
-        def deliver(records: Records) -> None:
-            if keeper is not None:
-                keeper.write(records)
-            parts.append(records)
-            advance(len(records["design"]))
-
-        dispatch(backlogs, workers, deliver)
+                dispatch(backlogs, workers, deliver)
 
     records = merge(parts)
     if (report := failure_report(outline, records)) is not None:
         warnings.warn(report, ConvergenceWarning, stacklevel=2)
-    return Study(outline, records, population)
+    return Study(outline, records, population, seen)
 
 
-def _resume(store: Store) -> Records:
-    records, damaged = store.read()
+def _resume(
+    folder: FilePath | None,
+    plan: Plan,
+    model_as_given: Model,
+    experiments: list[Experiment],
+    workers: Workers,
+) -> tuple[Records, Callable[[Records], None]]:
+    """The replications that the store has of this very study, and the way to add more."""
+    outline = plan.outline()
+    if folder is None:
+        return no_records(len(outline.estimators), len(outline.parameters)), lambda _: None
+    fingerprint, code = plan.fingerprint(model_as_given), plan.code(experiments)
+    store = Store.claim(folder, outline, fingerprint, code)
+    groups, damaged = store.read_by_code()
+    if not groups and store.founder.shares_libraries(code) and store.founder != code:
+        # There is nothing to compare yet, and the other model may be running.
+        raise store.refusal(["the model's code, or something that it reads"], fingerprint)
+
+    def recompute(design: int, numbers: np.ndarray) -> Records:
+        runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
+        found: list[Records] = []
+        dispatch([Backlog(design, [range(x[0], x[-1] + 1) for x in runs])], workers, found.append)
+        return merge(found)
+
+    for writer, records in groups.items():
+        if not writer.is_surely(code):
+            strict = writer.shares_libraries(code)
+            if reason := disagreement(records, strict, experiments, outline.estimators, recompute):
+                raise store.refusal([reason], fingerprint)
     if damaged:
         names = ", ".join(path.name for path in damaged)
         warnings.warn(f"Recomputing damaged chunks in {store.folder}: {names}.", stacklevel=3)
     for path in damaged:
-        path.unlink(missing_ok=True)
-    return records
+        patiently(functools.partial(path.unlink, missing_ok=True))
+    return store.merged(groups.values()), lambda records: store.write(records, code)
+
+
+def _without_mesh() -> contextlib.AbstractContextManager[Any]:
+    """A study spreads over the devices by a mesh of its own."""
+    return contextlib.nullcontext() if jax.sharding.get_mesh().empty else jax.set_mesh(None)
 
 
 @contextlib.contextmanager

@@ -6,14 +6,14 @@ write and read at once, and one that is killed leaves at most a temporary file.
 
 import contextlib
 import dataclasses
-import itertools
 import os
 import re
 import uuid
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Self
 
-from seesjax.montecarlo.fingerprint import differences, digest
+from seesjax.montecarlo.fingerprint import Code, differences, digest, plain_fields
 from seesjax.montecarlo.outline import Outline
 from seesjax.montecarlo.records import Records, from_saved, merge, no_records
 from seesjax.storage.archive import CorruptFile, FilePath, read_archive, write_archive
@@ -25,12 +25,16 @@ _DIFFERENCES_SHOWN = 8
 
 @dataclasses.dataclass(frozen=True)
 class Store:
-    """An open store. Its chunks carry its `identity`, so that no other store's are mixed in."""
+    """An open store. Its chunks carry its `identity`, so that no other store's are mixed in.
+
+    Each also names the `Code` that computed it, which may differ from that of the `founder`.
+    """
 
     folder: Path
     outline: Outline
     fingerprint: dict[str, Any]
     identity: str
+    founder: Code
 
     @classmethod
     def open(cls, folder: FilePath) -> Self:
@@ -42,11 +46,13 @@ class Store:
         if kind != "manifest":
             raise CorruptFile(f"{folder / MANIFEST} holds a {kind}, not the manifest of a store.")
         outline = Outline.from_json(meta["outline"])
-        return cls(folder, outline, meta["fingerprint"], meta["identity"])
+        return cls(folder, outline, meta["fingerprint"], meta["identity"], _code(meta))
 
     @classmethod
-    def claim(cls, folder: FilePath, outline: Outline, fingerprint: dict[str, Any]) -> Self:
-        """The store of this very study, made if the folder is new or empty."""
+    def claim(
+        cls, folder: FilePath, outline: Outline, fingerprint: dict[str, Any], code: Code
+    ) -> Self:
+        """The store of a study with these settings, made if the folder is new or empty."""
         if not isinstance(folder, str | os.PathLike):
             raise TypeError(f"`store` must be the path of a folder, not {folder!r}.")
         folder = Path(folder).expanduser().absolute()
@@ -61,32 +67,48 @@ class Store:
                     f"{folder} holds other files and is not a study's store. "
                     "Give `store` a new or empty folder."
                 )
-            _write_manifest(folder, outline, fingerprint)
+            _write_manifest(folder, outline, fingerprint, code)
         store = cls.open(folder)
-        found = list(
-            itertools.islice(differences(store.fingerprint, fingerprint), _DIFFERENCES_SHOWN)
-        )
-        if found:
-            raise ValueError(
-                f"The store {folder} belongs to another study:\n"
-                + "".join(f"  {line}\n" for line in found)
-                + "Give `store` a new folder, or restore those settings to resume."
-            )
+        stored, given = (dict(each) for each in (store.fingerprint, fingerprint))
+        # Whether the rest of a model matters is left to what it computes.
+        fields = plain_fields(stored.pop("model"), given.pop("model"))
+        if found := [*fields, *differences(stored, given)]:
+            raise store.refusal(found, fingerprint)
         return store
 
-    def write(self, records: Records) -> None:
+    def refusal(self, reasons: list[str], fingerprint: dict[str, Any]) -> ValueError:
+        """The error for another study, with any other differences that may explain it."""
+        lines = dict.fromkeys([*reasons, *differences(self.fingerprint, fingerprint)])
+        return ValueError(
+            f"The store {self.folder} belongs to another study:\n"
+            + "".join(f"  {line}\n" for line in list(lines)[:_DIFFERENCES_SHOWN])
+            + "Give `store` a new folder, or restore the model and those settings to resume."
+        )
+
+    def write(self, records: Records, code: Code) -> None:
         """Keep one chunk."""
         design, numbers = records["design"][0], records["replication"]
         name = f"design{design}-{numbers[0]:09d}-{numbers[-1]:09d}.chunk"
+        meta = {"identity": self.identity, "code": code}
         try:
-            write_archive(self.folder / name, "chunk", {"identity": self.identity}, records)
+            write_archive(self.folder / name, "chunk", meta, records)
         except OSError as error:
             error.add_note(f"The chunks already in {self.folder} are safe. Run again to resume.")
             raise
 
     def read(self) -> tuple[Records, list[Path]]:
         """Every finished replication, and the chunk files that are damaged."""
-        parts = [no_records(len(self.outline.estimators), len(self.outline.parameters))]
+        groups, damaged = self.read_by_code()
+        return self.merged(groups.values()), damaged
+
+    def merged(self, parts: Iterable[Records]) -> Records:
+        return merge(
+            [no_records(len(self.outline.estimators), len(self.outline.parameters)), *parts]
+        )
+
+    def read_by_code(self) -> tuple[dict[Code, Records], list[Path]]:
+        """The same, with the replications grouped by the code that computed them."""
+        parts: dict[Code, list[Records]] = {}
         damaged = []
         for path in sorted(self.folder.glob("design*.chunk")):
             try:
@@ -98,16 +120,23 @@ class Store:
             else:
                 if kind != "chunk" or meta.get("identity") != self.identity:
                     raise ValueError(f"{path} was not written for this study. Move it elsewhere.")
-                parts.append(from_saved(records))
-        return merge(parts), damaged
+                parts.setdefault(_code(meta), []).append(from_saved(records))
+        return {code: merge(group) for code, group in parts.items()}, damaged
 
 
-def _write_manifest(folder: Path, outline: Outline, fingerprint: dict[str, Any]) -> None:
+def _code(meta: dict[str, Any]) -> Code:
+    return Code(*meta.get("code", ()))
+
+
+def _write_manifest(
+    folder: Path, outline: Outline, fingerprint: dict[str, Any], code: Code
+) -> None:
     """Of several processes that race to make the store, the first wins."""
     meta = {
         "outline": outline.to_json(),
         "fingerprint": fingerprint,
-        "identity": digest(fingerprint),
+        "identity": digest([fingerprint, code]),
+        "code": code,
     }
     draft = folder / f".{uuid.uuid4().hex}.tmp"
     write_archive(draft, "manifest", meta, {})

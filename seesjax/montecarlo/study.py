@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from seesjax.data.formulas import note_formulas
+from seesjax.identity.calls import Sitting
 from seesjax.montecarlo.designs import Design
 from seesjax.montecarlo.outline import Outline
 from seesjax.montecarlo.records import Records, from_saved
@@ -27,11 +28,16 @@ class Study:
     """Every replication's estimates. `monte_carlo` and `load` make one."""
 
     def __init__(
-        self, outline: Outline, records: Records, population: Population | None = None
+        self,
+        outline: Outline,
+        records: Records,
+        population: Population | None = None,
+        seen: Sitting | None = None,
     ) -> None:
         self._outline = outline
         self._records = records
         self._population = population
+        self._seen = seen or Sitting()
 
     @functools.cached_property
     def estimates(self) -> pd.DataFrame:
@@ -91,6 +97,7 @@ class Study:
                 "A saved study does not hold its model, so it cannot draw. Call `monte_carlo` "
                 "with the same settings and `replications=1`: that study can draw any replication."
             )
+        self._seen.require_unchanged("A study's sample")
         require_count(replication, 0, "replication")
         chosen = self._design(design)
         stream = chosen.stream(self._outline.seed)

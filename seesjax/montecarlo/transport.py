@@ -3,7 +3,9 @@
 import collections
 import dataclasses
 import io
+import os
 import pickle
+import socket
 import threading
 import uuid
 from collections.abc import Callable, Sequence
@@ -14,8 +16,11 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from seesjax.errors import ModelError
+from seesjax.identity.calls import sitting
+from seesjax.identity.library import source_digest
 from seesjax.montecarlo.replication import Experiment
-from seesjax.montecarlo.runner import Chunk, Finished, Runner
+from seesjax.montecarlo.runner import Chunk, Finished, Runner, identify
 
 _REMEMBERED = 32
 
@@ -27,11 +32,18 @@ _unpacking = threading.Lock()
 
 @dataclasses.dataclass(frozen=True)
 class Parcel:
-    """One design, packed. The code is apart from the numbers, since many studies share it."""
+    """One design, packed. The code is apart from the numbers, since many studies share it.
+
+    Pickle sends what can be imported by name alone, and a worker may import an older copy.
+    So it must show that it holds the same `source` of seesjax, and a model of the same `identity`.
+    """
 
     code: bytes
     numbers: bytes
     largest_chunk: int
+    identity: str
+    source: str | None
+    jax_version: str
 
 
 def pack(experiments: Sequence[Experiment], largest_chunk: int) -> list[Parcel]:
@@ -39,9 +51,16 @@ def pack(experiments: Sequence[Experiment], largest_chunk: int) -> list[Parcel]:
     definitions = (experiments[0].model, experiments[0].estimators)
     code = _dumps(definitions)
     # Workers that are threads of this process then use the originals.
-    _remembered(code, lambda: definitions)
+    _remembered(code, lambda: definitions, afresh=True)
     return [
-        Parcel(code, _dumps((each.options, each.truth, each.stream, each.n)), largest_chunk)
+        Parcel(
+            code,
+            _dumps((each.options, each.truth, each.stream, each.n)),
+            largest_chunk,
+            identify(each)[0],
+            source_digest(),
+            jax.__version__,
+        )
         for each in experiments
     ]
 
@@ -49,21 +68,40 @@ def pack(experiments: Sequence[Experiment], largest_chunk: int) -> list[Parcel]:
 def task(parcel: Parcel, chunk: Chunk) -> tuple[Any, ...]:
     """The arguments of `Executor.submit`. The token stops Dask from reusing a failed task."""
     span = (chunk.design, chunk.numbers.start, chunk.numbers.stop)
-    return run_chunk, parcel.code, parcel.numbers, parcel.largest_chunk, *span, uuid.uuid4().hex
+    return prove_and_run, *span, uuid.uuid4().hex, *vars(parcel).values()
 
 
-def run_chunk(
-    code: bytes, numbers: bytes, largest_chunk: int, design: int, first: int, stop: int, _token: str
-) -> Finished:
+def prove_and_run(design: int, first: int, stop: int, _token: str, *packed: Any) -> Finished:
     """What a worker runs."""
-    model, estimators = _remembered(code, lambda: pickle.loads(code))
-    experiment = Experiment(model, estimators, *_remembered(numbers, lambda: pickle.loads(numbers)))
-    return Runner(experiment, largest_chunk).run(Chunk(design, range(first, stop)))
+    parcel = Parcel(*packed)
+    if parcel.source and source_digest() not in (None, parcel.source):
+        raise _stale("another version of seesjax")
+    numbers = _remembered(parcel.numbers, lambda: pickle.loads(parcel.numbers))
+    # A class that came whole may since have been overwritten by another version of itself.
+    for afresh in (False, True):
+        definitions = _remembered(parcel.code, lambda: pickle.loads(parcel.code), afresh)
+        experiment = Experiment(*definitions, *numbers)
+        with sitting(apart=True):
+            if identify(experiment)[0] == parcel.identity:
+                runner = Runner(experiment, parcel.largest_chunk)
+                return runner.run(Chunk(design, range(first, stop)))
+    if jax.__version__ != parcel.jax_version:
+        raise _stale(f"JAX {jax.__version__}, not {parcel.jax_version}, so its model may differ")
+    raise _stale(f"another version of {type(experiment.model).__name__}, or of something it reads")
 
 
-def _remembered(key: bytes, make: Callable[[], Any]) -> Any:
+def _stale(what: str) -> ModelError:
+    return ModelError(
+        f"The worker {os.getpid()} on {socket.gethostname()} holds {what}. None of its work was "
+        "kept. Give the workers the same files as this process, and restart them. A module's "
+        "variable that you set here is not set there."
+    )
+
+
+def _remembered(key: bytes, make: Callable[[], Any], afresh: bool = False) -> Any:
     with _unpacking:
-        _unpacked[key] = _unpacked.pop(key) if key in _unpacked else make()
+        known = _unpacked.pop(key, None)
+        _unpacked[key] = make() if afresh or known is None else known
         if len(_unpacked) > _REMEMBERED:
             _unpacked.popitem(last=False)
         return _unpacked[key]

@@ -24,7 +24,7 @@ from seesjax.identity.library import short_hash
 from seesjax.solvers.lapack import unbatched
 from seesjax.support.collector import paused_collector
 
-_MOST_FORMS, _MOST_VERSIONS = 512, 8
+_MOST_FORMS, _MOST_VERSIONS = 512, 16
 # These of JAX's settings change what is traced.
 _SETTINGS = (
     "jax_default_matmul_precision",

@@ -14,6 +14,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.extend import core
 
+from seesjax.identity.library import is_own_file
 from seesjax.identity.rewriting import apply, instead, with_equations, with_inner
 
 FACTORISATIONS = frozenset(
@@ -44,9 +45,9 @@ def is_guarded(equation: core.JaxprEqn) -> bool:
     """Whether the equation is one of the safeguards, here or in `linalg`."""
     inner = equation.params.get("call") if equation.primitive.name == "custom_vmap_call" else None
     if inner is not None:
-        return "seesjax" in (inner.jaxpr.debug_info.func_filename or "")
+        return is_own_file(inner.jaxpr.debug_info.func_filename)
     branches = equation.params.get("branches_platforms") and equation.params["branches"]
-    return bool(branches) and "seesjax" in (branches[0].jaxpr.debug_info.func_filename or "")
+    return bool(branches) and is_own_file(branches[0].jaxpr.debug_info.func_filename)
 
 
 def _batch(equation: core.JaxprEqn) -> tuple[int, ...]:

@@ -8,11 +8,12 @@ import contextlib
 import io
 import json
 import os
+import time
 import uuid
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TypeVar
 
 import numpy as np
 
@@ -23,6 +24,10 @@ _NAME_OFFSET = 30
 # What zipfile, json and NumPy raise on damaged bytes.
 _DAMAGE = (zipfile.BadZipFile, ValueError, KeyError, TypeError, EOFError, RuntimeError, MemoryError)
 
+# In seconds, about five in all.
+_PAUSES = [0.01 * 2**k for k in range(9)] if os.name == "nt" else []
+
+_Found = TypeVar("_Found")
 FilePath = str | os.PathLike[str]
 
 
@@ -49,7 +54,7 @@ def write_archive(
 
 def read_archive(path: FilePath) -> tuple[str, dict[str, Any], dict[str, np.ndarray]]:
     """The kind, metadata and arrays of a file from `write_archive`."""
-    content = Path(path).expanduser().read_bytes()
+    content = patiently(Path(path).expanduser().read_bytes)
     if not content:
         raise CorruptFile(f"{path} is empty.")
     if not (content.startswith(b"PK") and content.startswith(_HEADER.encode(), _NAME_OFFSET)):
@@ -70,6 +75,15 @@ def read_archive(path: FilePath) -> tuple[str, dict[str, Any], dict[str, np.ndar
         f"{path} is in format {header['format']}, and this version of seesjax reads up to "
         f"format {FORMAT}. Please upgrade seesjax."
     )
+
+
+def patiently(action: Callable[[], _Found]) -> _Found:
+    """Windows refuses to replace or remove a file that is open, or to open one being replaced."""
+    for pause in _PAUSES:
+        with contextlib.suppress(PermissionError):
+            return action()
+        time.sleep(pause)
+    return action()
 
 
 def _member(archive: zipfile.ZipFile, name: str) -> bytes:
@@ -97,7 +111,7 @@ def _replacing(path: FilePath) -> Iterator[BinaryIO]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        os.replace(temporary, target)
+        patiently(lambda: os.replace(temporary, target))
     finally:
         temporary.unlink(missing_ok=True)
     # Syncing the folder makes the rename last, but not every system allows it.

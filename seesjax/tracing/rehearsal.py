@@ -83,9 +83,7 @@ def check_indices(
     columns = jax.tree.leaves(data)
     if any(isinstance(x, jax.core.Tracer | jax.ShapeDtypeStruct) for x in columns):
         return
-    if not columns or not isinstance(model, _SCENES) or is_built_in(model):
-        return
-    methods, names = _indexing(model, data, method)
+    methods, names = _indexed(model, data, method)
     if not methods:
         return
     # Rows are repeated up to a power of two, so that few sizes are compiled.
@@ -102,6 +100,17 @@ def check_indices(
             "Positions run from 0 to one less than the length, so subtract 1 from what is numbered "
             "from 1. To clamp or wrap on purpose, write `jnp.clip` or `%`."
         )
+
+
+def indexes_by_data(model: Model, data: Data) -> bool:
+    """Whether `check_indices` has anything to check. The data may be mere shapes."""
+    return bool(_indexed(model, data, None)[0])
+
+
+def _indexed(model: Model, data: Data, method: str | None) -> tuple[list[str], list[str]]:
+    if not data or not isinstance(model, _SCENES) or is_built_in(model):
+        return [], []
+    return _indexing(model, data, method)
 
 
 def call(model: Model, method: str, *args: Any, shape: tuple[int, ...] | None = None) -> Any:

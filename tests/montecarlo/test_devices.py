@@ -136,7 +136,5 @@ def test_a_models_own_factorisations_are_kept_out_of_cpu_batches():
     def footprint(factorise, *shape):
         return Footprint.of(jax.make_jaxpr(factorise)(np.ones(shape)).jaxpr)
 
-    own, in_blocks = (footprint(jnp.linalg.cholesky, *shape) for shape in [(12, 12), (4, 12, 12)])
-    assert (own.width(memory=None), own.factorises_in_batches) == (1, False)
-    assert in_blocks.factorises_in_batches
+    assert footprint(jnp.linalg.cholesky, 12, 12).width(memory=None) == 1
     assert footprint(linalg.cholesky, 4, 12, 12).width(memory=None) > 1
