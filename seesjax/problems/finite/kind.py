@@ -18,6 +18,8 @@ from seesjax.problems.problem import Problem
 from seesjax.problems.system import System
 from seesjax.sieves import PenaltyPoints, Sieve, Table
 
+_MOST_AT_FINITE_OMEGA = 2000
+
 
 class Finite(Kind):
     name = "finite"
@@ -50,7 +52,8 @@ class Finite(Kind):
         # A finite ω needs the table's dense Hessian. That is cubic where the model's own solution
         # is linear, and takes a pass over the rows for each unknown where they cannot be tallied.
         costly = self.model.defines("solve_exactly") or self.model.defines("score_unit")
-        return costly and isinstance(sieve, Table)
+        large = math.prod(self.system({}, unweighted({})).shape) > _MOST_AT_FINITE_OMEGA
+        return (costly or large) and isinstance(sieve, Table)
 
     def equilibrium(self, theta: Array, data: Data, guess: Array | None) -> tuple[Any, Array]:
         system = self.system({}, unweighted({}))
