@@ -13,6 +13,7 @@ import pandas as pd
 from seesjax.core.options import COV_TYPES
 from seesjax.core.parameters import spread
 from seesjax.errors import ConvergenceWarning
+from seesjax.estimation.escalation import settle
 from seesjax.report.table import Table
 from seesjax.results.context import FitContext
 from seesjax.results.intervals import require_level
@@ -25,6 +26,9 @@ _MOST_FITS = 40
 _MOST_FAILURES = 8
 # In first steps. A likelihood that has not fallen by then is taken never to.
 _FARTHEST = 1e6
+# Multiples of a limit's distance.
+_PROBES = (2, 4)
+_MOST_PEAKS = 5
 
 
 class Point(NamedTuple):
@@ -33,6 +37,9 @@ class Point(NamedTuple):
     distance: float
     root: float
     theta: np.ndarray
+
+
+Evaluate = Callable[[float, np.ndarray], Point | None]
 
 
 def profile_intervals(
@@ -67,21 +74,35 @@ def profile_intervals(
     return Table(columns, pd.Index(chosen, name="parameter"), notes=notes)
 
 
-def crossing(
-    at: Callable[[float, np.ndarray], Point | None],
-    estimate: np.ndarray,
-    direction: np.ndarray,
-    first: float,
-    room: float,
-    critical: float,
+def farthest(
+    at: Evaluate, estimate: np.ndarray, direction: np.ndarray, first: float, room: float, z: float
 ) -> float:
-    """The distance at which the root first reaches `critical`, or `room` if that comes sooner.
+    """The last distance at which the root rises to `z`, `room` if it never does, or else NaN.
 
-    `at(distance, start)` is None if the fit fails. The root is nearly linear in the distance,
-    so secant steps take two or three fits. θ starts along `direction`, then follows the fits.
+    `at(distance, start)` is None if the fit fails. θ starts along `direction`. Where equilibria
+    branch, a narrow peak can stand on a broad one, so a crossing is probed from beyond.
     """
-    inside, outside, failures = Point(0.0, 0.0, estimate), None, 0
-    last, distance = inside, first
+    inside = Point(0.0, 0.0, estimate)
+    for _ in range(_MOST_PEAKS):
+        limit, inside = _crossing(at, inside, direction, max(first, 2 * inside.distance), room, z)
+        reach = inside.distance if math.isnan(limit) else limit
+        further = [each * reach for each in _PROBES if 0 < each * reach < room]
+        probes = (at(distance, estimate + distance * direction) for distance in further)
+        accepted = next((point for point in probes if point and point.root < z), None)
+        if accepted is None:
+            return limit
+        inside = accepted
+    return math.nan
+
+
+def _crossing(
+    at: Evaluate, inside: Point, direction: np.ndarray, first: float, room: float, z: float
+) -> tuple[float, Point]:
+    """The next crossing beyond `inside`, and the last point accepted.
+
+    The root is nearly linear in the distance, so secant steps take two or three fits.
+    """
+    last, outside, distance, failures = inside, None, first, 0
     for _ in range(_MOST_FITS):
         distance = min(distance, room)
         point = at(distance, inside.theta + (distance - inside.distance) * direction)
@@ -91,14 +112,14 @@ def crossing(
                 break
             distance = (inside.distance + distance) / 2
             continue
+        if abs(point.root - z) < _TOLERANCE:
+            return distance, inside
         slope = (point.root - last.root) / (distance - last.distance)
-        following = distance + (critical - point.root) / slope if slope > 0 else math.inf
-        if abs(point.root - critical) < _TOLERANCE:
-            return distance
-        if point.root > critical:
+        following = distance + (z - point.root) / slope if slope > 0 else math.inf
+        if point.root > z:
             outside = point
         elif distance == room or distance > _FARTHEST * first:
-            return room
+            return room, point
         else:
             direction = (point.theta - inside.theta) / (distance - inside.distance)
             inside = point
@@ -106,14 +127,14 @@ def crossing(
             distance = min(following, 4 * distance)
         elif (width := outside.distance - inside.distance) < _TOLERANCE * inside.distance / 4:
             # The profile jumps here, as where an equilibrium ceases to exist.
-            return outside.distance
+            return outside.distance, inside
         else:
             # A secant step that does not halve the miss gives way to bisection.
-            halved = abs(point.root - critical) < abs(last.root - critical) / 2
+            halved = abs(point.root - z) < abs(last.root - z) / 2
             within = inside.distance < following < outside.distance
             distance = following if halved and within else inside.distance + width / 2
         last = point
-    return math.nan
+    return math.nan, inside
 
 
 class _Profile:
@@ -155,27 +176,36 @@ class _Profile:
         def at(distance: float, start: np.ndarray) -> Point | None:
             start = np.clip(start, options.lower, options.upper)
             start[j] = bound if distance == room else estimate + side * distance
-            fall, theta = self._fall(j, np.where(options.free, start, record.theta))
-            root = math.sqrt(2 * max(fall, 0.0) / scale)
-            return None if math.isnan(fall) else Point(distance, root, theta)
+            best = None
+            # A value that the answering attempt rejects is put to the estimator's first as well.
+            for place in dict.fromkeys([self._fit.answer.place, 0]):
+                fall, theta = self._fall(j, np.where(options.free, start, record.theta), place)
+                root = math.sqrt(2 * max(fall, 0.0) / scale)
+                if root < (best.root if best else math.inf):
+                    best = Point(distance, root, theta)
+                if root < critical - _TOLERANCE:
+                    break
+            return best
 
         # On a bound there is no standard error to set the first step.
         first = critical * error if error > 0 else 1e-2 * (1 + abs(estimate))
         direction = side * np.nan_to_num(self._cov[j] / self._cov[j, j])
-        distance = crossing(at, record.theta, direction, first, room, critical)
+        distance = farthest(at, record.theta, direction, first, room, critical)
         return bound if distance == room else estimate + side * distance
 
-    def _fall(self, j: int, start: np.ndarray) -> tuple[float, np.ndarray]:
+    def _fall(self, j: int, start: np.ndarray, place: int) -> tuple[float, np.ndarray]:
         """How far the peak falls with parameter `j` held at its start, or NaN; and θ there."""
         free = self._options.free & (np.arange(len(start)) != j)
         options = dataclasses.replace(self._options, start=start, free=free)
-        solution = self._fit.refit(options)
+        fit = dataclasses.replace(self._fit, options=options)
+        answer = settle(fit.task, place)
+        solution = answer.solution
         theta = np.asarray(solution.theta)
         # A model that relabels its parameters, as by ordering types, may have moved the held one.
         if not (solution.converged and theta[j] == start[j]):
             return math.nan, theta
         record = dataclasses.replace(self._record, solution=solution)
-        fall = self._peak - exact_peak(record, dataclasses.replace(self._fit, options=options))
+        fall = self._peak - exact_peak(record, dataclasses.replace(fit, answer=answer))
         if -fall > self.gain:
             self.gain, self.best = -fall, theta
         return fall, theta

@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 from scipy.stats import chi2
 
 import seesjax as sj
-from seesjax.results.profiles import Point, crossing
+from seesjax.results.profiles import Point, farthest
 
 
 class Normal(sj.SeparableModel):
@@ -79,6 +79,7 @@ def test_a_higher_peak_is_reported(linear, altered):
         (lambda x: math.log1p(x) / 3, math.expm1(6)),
         (lambda x: math.tanh(x), math.inf),
         (lambda x: x / 9 if x < 1.5 else 7, 1.5),
+        (lambda x: 4 * x if x < 1.5 else x / 3, 6),
         (lambda x: 4 * x if x < 0.6 else None, 0.5),
         (lambda x: x if x < 0.6 else None, math.nan),
     ],
@@ -87,5 +88,5 @@ def test_the_search_on_awkward_profiles(root, expected):
     def at(distance, start):
         return None if root(distance) is None else Point(distance, root(distance), start)
 
-    found = crossing(at, np.zeros(1), np.ones(1), 2.0, math.inf, 2.0)
+    found = farthest(at, np.zeros(1), np.ones(1), 2.0, math.inf, 2.0)
     assert found == pytest.approx(expected, rel=0.01, nan_ok=True)
