@@ -10,7 +10,15 @@ from pathlib import Path
 from typing import Any
 
 from seesjax.errors import ConvergenceWarning
-from seesjax.replications import demo, dynamic, entry, hidden_types, monopoly, multiple_equilibria
+from seesjax.replications import (
+    auctions,
+    demo,
+    dynamic,
+    entry,
+    hidden_types,
+    monopoly,
+    multiple_equilibria,
+)
 from seesjax.report.table import Table
 from seesjax.support.console import printable
 
@@ -23,6 +31,8 @@ _REPLICATIONS: dict[str, Command] = {
     "bus": dynamic.run_bus,
     "clubstores": dynamic.run_club_stores,
     "hidden-types": hidden_types.run,
+    "caltrans": auctions.run_caltrans,
+    "timber": auctions.run_timber,
     "multiple-equilibria": multiple_equilibria.run,
 }
 # A command takes whichever of these its function does.

@@ -20,6 +20,7 @@ from seesjax.estimators.base import Optimum
 from seesjax.problems.exact import reduce
 from seesjax.problems.kinds import kind_of
 from seesjax.problems.system import Equations
+from seesjax.solvers.staging import depends_on
 
 
 def calibration_scores(
@@ -40,6 +41,10 @@ def calibration_scores(
     def calibrate(weights: Array) -> Any:
         return eqx.filter(model.calibrate(data, weights), moves)
 
+    # What is calibrated behind `stop_gradient` is taken as known, and then costs nothing.
+    with contextlib.suppress(TypeError, ValueError, NotImplementedError):
+        if not depends_on(lambda change: jax.jvp(calibrate, (weights,), (change,))[1], weights):
+            return jnp.zeros_like(scores)
     slopes = _slopes(equations, estimated, optimum, weights[:, None] * scores)
     try:
         return _pulled_back(calibrate, weights, slopes)

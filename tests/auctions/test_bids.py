@@ -1,0 +1,120 @@
+"""What needs no equilibrium: reading and censoring bids, and the two-step estimator."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import seesjax as sj
+from seesjax.datasets.auctions import read_caltrans, read_timber
+from seesjax.models import LogNormalAuction
+from seesjax.models.auctions.likelihood import censor
+
+MODEL = LogNormalAuction(kinds=["weak", "strong"], support=(0.5, 2.6))
+
+
+def lettings(**changes):
+    columns = {
+        "auction": ["A", "B", "A", "B", "C", "C"],
+        "kind": ["weak", "strong"] * 3,
+        "bid": [0.9, 1.0, 1.1, 1.2, 0.8, 1.3],
+    }
+    return pd.DataFrame(columns | changes)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"auction": list("ABABCA")}, "Auction 'C' has only one bid"),
+        ({"kind": ["weak"] * 3 + ["medium", "strong", "weak"]}, "'B' has .* unknown kind 'medium'"),
+        ({"bid": [1, 1.1, 1, 1, 0, 1]}, "Auction 'C' has a bid of 0"),
+        ({"bid": [1, 1.1, -2, 1, 1, 1]}, "Auction 'A' has a bid of -2"),
+        ({"bid": np.arange(100, 106)}, "outside the support"),
+        ({"bid": 1.0}, "Every bid is 1"),
+        ({"kind": "weak"}, "No bidder is of the kind 'strong'"),
+    ],
+)
+def test_bad_bids_are_refused(changes, message):
+    with pytest.raises(sj.DataError, match=message):
+        sj.fit(MODEL, lettings(**changes))
+
+
+def test_a_covariate_must_describe_the_auction_and_vary():
+    model = LogNormalAuction(support=(0.5, 2.6), scale="x")
+    with pytest.raises(sj.DataError, match="Auction 'B' has several values of 'x'"):
+        sj.fit(model, lettings(x=[1, 2, 1, 3, 4, 4]))
+    with pytest.raises(sj.DataError, match="x"):
+        sj.fit(model, lettings(x=1.0))
+
+
+def test_bad_arguments_are_refused():
+    params = dict.fromkeys(MODEL.names, 0.2)
+    for call, message in [
+        (lambda: LogNormalAuction(support=(2, 1)), "lowest < highest"),
+        (lambda: LogNormalAuction(support=(0, 1)), "above 0"),
+        (lambda: LogNormalAuction(kinds=["a", "a"]), "once"),
+        (lambda: LogNormalAuction(winner="first"), "winner"),
+        (lambda: MODEL.bids(params, {"weak": 1}), "at least two bidders"),
+        (lambda: MODEL.bids(params, {"week": 2}), "not among the kinds"),
+        (lambda: MODEL.bids(params, {"weak": 2}, [0.1]), "in the support"),
+        (lambda: LogNormalAuction().bids({"mu": 0, "sigma": 1}, 2), "result.model"),
+        (lambda: sj.simulate(MODEL, params, 10), "lineup"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
+
+
+def uniform_auctions(count, lowest=False):
+    """Three bidders with uniform values on (1, 2), scaled by exp(x / 2)."""
+    rng = np.random.default_rng(0)
+    x, draws = np.repeat(rng.normal(3, 1, count), 3), rng.uniform(size=3 * count)
+    bids = 1 + (1 + 2 * draws) / 3 if lowest else 1 + 2 * draws / 3
+    columns = {"bid": bids * np.exp(x / 2), "value": (1 + draws) * np.exp(x / 2)}
+    return pd.DataFrame({"auction": np.arange(3 * count) // 3, "x": x, **columns})
+
+
+@pytest.mark.parametrize("winner", ["highest", "lowest"])
+def test_the_two_step_estimator_recovers_uniform_values(winner):
+    data = uniform_auctions(3000, winner == "lowest")
+    errors = LogNormalAuction(winner=winner, scale="x").two_step(data)["value"] / data["value"] - 1
+    assert errors.notna().mean() > 0.8
+    assert errors.abs().median() < 0.005
+
+
+def test_kinds_and_a_support_come_from_the_data_whatever_the_strays():
+    data = uniform_auctions(200).assign(firm=np.arange(600) % 2)
+    model = LogNormalAuction(kind="firm", scale="x")
+    clean, _ = sj.prepare(model, data)
+    values = data["value"] * np.exp((clean.centre[0] - data["x"]) / 2)
+    assert clean.names == ("0:mu", "0:sigma", "1:mu", "1:sigma", "scale:x")
+    assert clean.support[0] < values.min() and values.max() < clean.support[1]
+    data.loc[[0, 9], "bid"] *= [1e6, 1e-6]
+    np.testing.assert_allclose(sj.prepare(model, data)[0].support, clean.support, rtol=0.02)
+
+
+def test_censoring_counts_weights_as_repeats_and_resists_strays():
+    rng = np.random.default_rng(0)
+    x, mix = rng.normal(size=(400, 1)), np.r_[np.zeros(398, int), 1, 1]
+    log_bid = x[:, 0] / 2 + 0.1 * rng.normal(size=400) + 20 * (np.arange(400) < 3)
+    data = {"scale": x, "mix": mix, "kind": 0 * mix, "log_bid": log_bid}
+    counts = np.r_[1, 1, 1, rng.integers(0, 3, 395), 1, 1]
+    found = jax.jit(lambda data, w: censor(data, w, (2, 1), (0.05, 0.1)))(data, 1.0 * counts)
+    assert found.slopes[0] == pytest.approx(0.5, abs=0.02)
+    residuals = log_bid - x @ np.asarray(found.slopes)
+    many = np.sort(np.repeat(residuals[:398], counts[:398]))
+    cuts = many[[int(np.ceil(len(many) / 20)), -1 - int(np.ceil(len(many) / 10))]]
+    np.testing.assert_allclose(found.thresholds, [cuts, [-np.inf, residuals[398:].min()]])
+
+
+def test_the_real_bids(data_dir):
+    assert len(read_timber(data_dir)) == 60_758
+    bids = read_caltrans(data_dir)
+    model = LogNormalAuction(
+        bid="ranked_bid", kinds=["small", "large"], winner="lowest", scale="np.log(estimate)"
+    )
+    assert bids["auction"].nunique() == 639
+    assert len(sj.prepare(model, bids)[0].bidders.mixes) == 63
+    small = (bids["kind"] == "small").groupby(bids["auction"])
+    chosen = (small.transform("sum") == 1) & (small.transform("size") == 4)
+    markups = model.two_step(bids)["markup"][chosen].groupby(bids["kind"]).median()
+    np.testing.assert_allclose(markups[["small", "large"]], [0.153, 0.123], atol=0.015)
