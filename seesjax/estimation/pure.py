@@ -140,7 +140,8 @@ def _solve(
     void = jnp.any(status == np.array(VOID))
     if model.defines("review"):
         named = Theta(optimum.theta, model.names)
-        objection = model.review(named, optimum.loglik, sample.data, criterion.weights, box.free)
+        evidence = optimum.loglik, sample.data, criterion.weights, box.free, cov
+        objection = model.review(named, *evidence)
         status = jnp.where(void | (objection == Status.CONVERGED), status, objection)
     reference = optimum.reference and optimum.reference(criterion)
     unknown = on_bound | (box.free & void)

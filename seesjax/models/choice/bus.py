@@ -45,7 +45,7 @@ class BusEngine(DynamicChoice):
 
     def sieve(self) -> Sieve:
         # The table is exact, but its cost is cubic in the states.
-        return Table() if self.n_states <= 300 else BSpline(50)
+        return Table() if self.n_states <= 150 else BSpline(50)
 
     def sieve_inputs(self) -> Array:
         return jnp.arange(self.n_states)[:, None]

@@ -123,7 +123,7 @@ class DynamicChoice(markov.Discounted, FiniteModel):
 
     def psi(self, p: Array, theta: Theta) -> Array:
         """The Bellman operator."""
-        values = bellman.expected_maximum(self._payoffs(theta) + self._future(p, theta))
+        values = bellman.expected_maximum(self._choice_values(p, theta))
         return self.transitions.relative(values).ravel()
 
     def solve_exactly(self, theta: Theta) -> Array:
@@ -169,7 +169,7 @@ class DynamicChoice(markov.Discounted, FiniteModel):
         if self._periods:
             period, state = jnp.divmod(jax.random.randint(key, (n,), 0, len(p)), self.n_states)
             return {PERIOD: period, "state": state}
-        policy = jnp.exp(bellman.log_policy(self._payoffs(theta) + self._future(p, theta)))
+        policy = jnp.exp(bellman.log_policy(self._choice_values(p, theta)))
         return {"state": self.transitions.draw_steady(key, n, policy)}
 
     def draw_first(self, key: Array, n: int, p: Array, theta: Theta) -> Data:
@@ -251,21 +251,26 @@ class DynamicChoice(markov.Discounted, FiniteModel):
             )
         return jnp.broadcast_to(values, (self.n_states,))
 
-    def _future(self, p: Array, theta: Theta) -> Array:
-        """What the periods to come add to the value of each action."""
-        law, discount = self.transitions, self.discount_at(theta)
+    def _ahead(self, p: Array, theta: Theta) -> Array:
+        """The mean of the next period's value under each action."""
         if not self._periods:
-            return discount * law.expect(p)
-        return discount * bellman.look_ahead(
-            law, p.reshape(*self._periods, -1), self._terminal(theta)
-        )
+            return self.transitions.expect(p)
+        by_period = p.reshape(*self._periods, -1)
+        return bellman.look_ahead(self.transitions, by_period, self._terminal(theta))
+
+    def _choice_values(self, p: Array, theta: Theta) -> Array:
+        return self._payoffs(theta) + self.discount_at(theta) * self._ahead(p, theta)
 
     def _log_chances(self, p: Array, theta: Theta, row: Row) -> Array:
-        values = self._payoffs(theta) + self._future(p, theta)
         if not self._periods:
-            return bellman.log_policy(values)[:, row["state"]]
+            return bellman.log_policy(self._choice_values(p, theta))[:, row["state"]]
+
         # Cells may far outnumber the rows, so the row is picked first.
-        return bellman.log_policy(values[row[PERIOD], :, row["state"]][:, None])[:, 0]
+        def pick(table: Array) -> Array:
+            return table[row[PERIOD], :, row["state"]] if table.ndim == 3 else table[:, row["state"]]
+
+        values = pick(self._payoffs(theta)) + self.discount_at(theta) * pick(self._ahead(p, theta))
+        return bellman.log_policy(values[:, None])[:, 0]
 
     def _with(self, transitions: Motion) -> Self:
         return eqx.tree_at(lambda model: model.transitions, self, transitions)

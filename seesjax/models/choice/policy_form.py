@@ -95,7 +95,7 @@ class PolicyForm(FiniteModel):
     def _response(self, values: Array, theta: Theta) -> Array:
         utility = self.model._payoffs(theta)
         now = jnp.where(bellman.allowed(utility), utility, 0.0)
-        return _advantages(now + self.model._future(values, theta))
+        return _advantages(now + self.model.discount_at(theta) * self.model._ahead(values, theta))
 
     def _log_policy(self, p: Array, theta: Theta) -> Array:
         utility = self.model._payoffs(theta)

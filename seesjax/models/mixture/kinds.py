@@ -71,6 +71,10 @@ class FiniteMixture(Mixture, FiniteModel):
     def draw_states(self, key: Array, n: int, p: Array, theta: Theta) -> Data:
         return self._draw_pooled(self.model.draw_states, key, n, p, theta)
 
+    def sieve(self) -> Sieve:
+        # Rows cannot be tallied, so each coefficient of a basis would cost a pass over them all.
+        return Table()
+
     def sieve_inputs(self) -> Any:
         return self.model.sieve_inputs()
 
@@ -113,6 +117,9 @@ class ContinuousMixture(Mixture, ContinuousModel):
 
     def group(self, row: Row) -> Array:
         return self.model.group(row)
+
+    def sieve(self) -> Sieve:
+        return self.model.sieve()
 
     def draw_states(self, key: Array, n: int, p: Function, theta: Theta) -> Data:
         return self._draw_pooled(self.model.draw_states, key, n, p, theta)

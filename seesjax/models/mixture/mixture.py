@@ -24,7 +24,7 @@ from seesjax.errors import ModelError
 from seesjax.models import markov
 from seesjax.models.mixture import search
 from seesjax.models.mixture.layout import Layout
-from seesjax.sieves import PenaltyPoints, Sieve
+from seesjax.sieves import PenaltyPoints
 from seesjax.status import Status
 from seesjax.support.arguments import require_count
 
@@ -183,11 +183,10 @@ class Mixture(Model):
         data: Data,
         weights: Array,
         free: Array,
-        cov: Any = np.nan,
+        cov: Array,
     ) -> Array:
         if self.types == 1:
             return jnp.asarray(Status.CONVERGED)
-        cov = jnp.broadcast_to(cov, (len(free), len(free)))
         return search.review(self, theta.vector, loglik, data, weights, free, cov)
 
     # Hints to the solver
@@ -201,9 +200,6 @@ class Mixture(Model):
     def sieve_form(self) -> Model:
         form = self.model.sieve_form()
         return self._replace(model=form) if _kind_for(form) else self
-
-    def sieve(self) -> Sieve:
-        return self.model.sieve()
 
     def domain(self) -> Any:
         return self.model.domain()
