@@ -15,6 +15,7 @@ with _paused_collector():
     from seesjax.core.continuous import ContinuousModel
     from seesjax.core.finite import FiniteModel
     from seesjax.core.parameters import Parameter
+    from seesjax.core.sampled import SampledModel
     from seesjax.core.separable import SeparableModel
     from seesjax.data.formulas import Formula
     from seesjax.errors import ConvergenceWarning, DataError, ModelError
@@ -52,6 +53,7 @@ __all__ = [
     "OmegaPath",
     "Parameter",
     "Result",
+    "SampledModel",
     "SeparableModel",
     "Status",
     "Study",

@@ -132,6 +132,11 @@ class SampledModel(Model):
         raise missing(self, "frequencies", "a first stage of frequencies")
 
     @default
+    def count_states(self) -> int | None:
+        """How many states there are, if finite. No more are then sampled, as repeats are merged."""
+        return None
+
+    @default
     def describe_states(self) -> str:
         """Why there is no table, for messages."""
         return f"{type(self).__name__} has too many states to list"

@@ -19,9 +19,6 @@ from seesjax.solvers.box import Box
 from seesjax.solvers.newton import Outcome, Probe, newton
 from seesjax.status import Status
 
-# A squared distance, in standard errors.
-_TOLERANCE = 1e-12
-
 # How much more sharply than ℓ the merit of MPEC bends away from the constraint.
 _CONSTRAINT_WEIGHT = 100.0
 
@@ -53,19 +50,27 @@ class MLE(_Exact):
 def nested_fixed_point(system: Any, start: Array, box: Box, max_steps: Any) -> Optimum:
     """Maximise ℓ along the solution of `system`: `Equations` that also say what was `fitted`."""
 
-    def probe(point: Point) -> Probe:
-        theta = box.clip(point.theta)
-        solved = system.solve(point.beta, theta)
+    def probe(state: tuple[Point, Array | None]) -> Probe:
+        (p, theta), near = state
+        theta = box.clip(theta)
+        solved = system.solve(p, theta)
         p = solved.point
-        found = reduce(system, p, theta, solved.factor)
+        found = reduce(system, p, theta, solved.factor, near=near)
         step = box.ascent(theta, found.gradient, found.information)
         failure = jnp.where(jnp.all(solved.found), 0, Status.NO_EQUILIBRIUM)
         failure = jnp.where(jnp.all(jnp.isfinite(solved.merit)), failure, Status.NOT_FINITE)
         move = Point(solved.step + follow(found.slopes, step.theta), step.theta)
-        return Probe(Point(p, theta), move, -found.value, step.gain, step.distance, found, failure)
+        near, still = (None, None) if near is None else (found.slopes, jnp.zeros_like(near))
+        distance = step.distance + system.tolerance * (found.roughness / 2) ** 2
+        here, ahead = (Point(p, theta), near), (move, still)
+        return Probe(here, ahead, -found.value, step.gain, distance, found, failure)
 
-    outcome = newton(probe, Point(system.guess(start), start), _TOLERANCE, max_steps)
-    return _optimum(system, outcome, box)
+    # Iterative solves for dp/dθ carry on from one θ to the next.
+    p = system.guess(start)
+    near = system.search and jnp.zeros((*p.shape, len(start)))
+    outcome = newton(probe, (Point(p, start), near), system.tolerance, max_steps)
+    last = outcome.probe._replace(point=outcome.probe.point[0], step=outcome.probe.step[0])
+    return _optimum(system, outcome._replace(probe=last), box)
 
 
 class MPEC(_Exact):
@@ -102,7 +107,7 @@ class MPEC(_Exact):
                 failure=jnp.where(singular, Status.NO_EQUILIBRIUM, 0),
             )
 
-        outcome = newton(probe, Point(guess, start), _TOLERANCE, self.max_steps)
+        outcome = newton(probe, Point(guess, start), system.tolerance, self.max_steps)
         infeasible = outcome.probe.merit + outcome.probe.details.value > 1
         status = jnp.where(infeasible, Status.NO_EQUILIBRIUM, outcome.status)
         multipliers = system.unstack(outcome.probe.details.multipliers)

@@ -45,7 +45,9 @@ class Limit(Estimator):
         found = nested_fixed_point(system, start, box, self.max_steps)
 
         def reference(criterion: Criterion) -> Reference:
-            return kind.reference(data, criterion, self.sieve, found.fitted, found.theta)
+            finer = kind.reference(data, criterion, self.sieve, found.fitted, found.theta)
+            # The step needs no better information than the fit's, and so no solve for each θ.
+            return finer._replace(information=found.information)
 
         omega, penalty = jnp.float64(jnp.inf), jnp.sum(found.fitted.residual**2)
         errors = jnp.linalg.norm(linalg.inverse_root(found.information, box.free)[0], axis=1)

@@ -29,6 +29,8 @@ class Equations(abc.ABC):
     """The shape of one block, as the model sees it."""
     search: Search | None = None
     """How to solve linear systems whose matrix is too large to form."""
+    tolerance: float = 1e-12
+    """The squared distance from the peak of ℓ, in standard errors, at which a search may stop."""
 
     @abc.abstractmethod
     def terms(self, p: Array, theta: Array) -> Array:

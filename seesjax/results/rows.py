@@ -16,7 +16,7 @@ from seesjax.core.model import Data, Model, Row
 from seesjax.core.parameters import Theta
 from seesjax.core.separable import SeparableModel
 from seesjax.errors import ModelError
-from seesjax.problems.kinds import equilibrium
+from seesjax.problems.kinds import equilibrium, kind_of
 from seesjax.results.context import FitContext
 from seesjax.results.record import Record
 from seesjax.solvers.compiling import compiled
@@ -109,6 +109,8 @@ def usable_guess(guess: Array | None, model: Any, theta: Theta, data: Data) -> A
     """
     if guess is None or isinstance(model, ContinuousModel):
         return None
+    if kind_of(model).name == "sampled":
+        return guess
     if isinstance(model, SeparableModel):
         own = jax.vmap(lambda row: model.guess(theta, row))(data)
     else:

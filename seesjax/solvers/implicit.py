@@ -23,8 +23,7 @@ Factor = linalg.Factor | Krylov
 def sensitivity(condition: Condition, x: Array, theta: Array, factor: Factor) -> Array:
     """dx/dθ, with θ on the last axis. `factor` factorises the condition's Jacobian in x."""
     if isinstance(factor, Krylov):
-        push = jax.linearize(lambda theta: condition(x, theta), theta)[1]
-        return -factor.solve(jnp.moveaxis(lax.map(push, jnp.eye(len(theta))), 0, -1))
+        return -factor.solve(partials(condition, x, theta))
 
     def solve(_: Any, rhs: Array) -> Array:
         return factor.solve(rhs[..., None])[..., 0]
@@ -33,6 +32,12 @@ def sensitivity(condition: Condition, x: Array, theta: Array, factor: Factor) ->
         return _root_jvp()(condition, x, (theta,), (direction,), solve)
 
     return jax.vmap(along, out_axes=-1)(jnp.eye(len(theta)))
+
+
+def partials(condition: Condition, x: Array, theta: Array) -> Array:
+    """The condition's derivatives in θ, on a last axis. One at a time, they take little memory."""
+    push = jax.linearize(lambda theta: condition(x, theta), theta)[1]
+    return jnp.moveaxis(lax.map(push, jnp.eye(len(theta))), 0, -1)
 
 
 def implicit_root(condition: Condition, x: Array, theta: Array, factor: Factor) -> Array:

@@ -5,6 +5,7 @@ early, and then stalls on a patient agent's problem. Here a step costs only the 
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,15 +18,21 @@ from seesjax.solvers.staging import stage
 Linear = Callable[[Array], Array]
 
 _RESTARTS = 10
+# After more steps than this, rounding may have parted the running residual from the true one.
+_TRUSTED_STEPS = 50
 # The residual is a safe next direction only while it falls; otherwise the last image is.
 _PROGRESS = 0.9
 
 
 class Search(NamedTuple):
-    """How many directions to keep, and by how much the residual must fall."""
+    """How many directions to keep, and by how much the residual must fall.
+
+    `stride` is how much it falls in one `refine`, which leaves the rest to later ones.
+    """
 
     window: int
     tolerance: float
+    stride: float
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,20 +46,29 @@ class Krylov:
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
         """Solve for each column on the last axis. One that does not converge gives NaN."""
 
-        def flat(x: Array) -> Array:
-            if transpose:
-                x = x.reshape(self.shape)
-                return jax.linear_transpose(self.product, x)(x)[0].ravel()
-            return self.product(x.reshape(self.shape)).ravel()
+        def transposed(x: Array) -> Array:
+            return jax.linear_transpose(self.product, x)(x)[0]
 
-        columns = rhs.reshape(-1, rhs.shape[-1]).T
-        product, _ = stage(flat, columns[0])
-        memory = jnp.zeros((min(self.search.window, columns.shape[1]), 2, columns.shape[1]))
+        product = transposed if transpose else self.product
+        return self._columns(product, rhs, jnp.zeros_like(rhs), self.search._replace(stride=0.0))[0]
 
-        def solve(memory: Array, column: Array) -> tuple[Array, Array]:
-            return _minimise_residual(product, column, memory, self.search.tolerance)
+    def refine(self, rhs: Array, guess: Array) -> tuple[Array, Array]:
+        """A better solution than `guess`, and its largest residual, in units of the tolerance."""
+        return self._columns(self.product, rhs, guess, self.search)
 
-        return lax.scan(solve, memory, columns)[1].T.reshape(rhs.shape)
+    def _columns(
+        self, product: Linear, rhs: Array, guess: Array, search: Search
+    ) -> tuple[Array, Array]:
+        size = math.prod(self.shape)
+        flat, _ = stage(lambda x: product(x.reshape(self.shape)).ravel(), jnp.zeros(size))
+
+        def solve(memory: Array, column: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+            return _minimise_residual(flat, *column, memory, search)
+
+        memory = jnp.zeros((min(search.window, size), 2, size))
+        columns = rhs.reshape(size, -1).T, guess.reshape(size, -1).T
+        solutions, excess = lax.scan(solve, memory, columns)[1]
+        return solutions.T.reshape(rhs.shape), excess.max()
 
 
 def solve_linear(product: Linear, rhs: Array, search: Search) -> Array:
@@ -74,13 +90,15 @@ class _State(NamedTuple):
     direction: Array
     memory: Array
     used: Array
+    target: Array
 
 
 def _minimise_residual(
-    product: Linear, rhs: Array, memory: Array, tolerance: float
-) -> tuple[Array, Array]:
+    product: Linear, rhs: Array, guess: Array, memory: Array, search: Search
+) -> tuple[Array, tuple[Array, Array]]:
     """Generalised conjugate residuals, whose iterates are those of GMRES."""
-    target = tolerance * jnp.linalg.norm(rhs)
+    norm = jnp.linalg.norm
+    tolerance = search.tolerance * norm(rhs) + 1e-150
 
     def extend(state: _State) -> _State:
         def orthogonalise(k: Array, pair: Array) -> Array:
@@ -88,26 +106,30 @@ def _minimise_residual(
 
         pair = jnp.stack([state.direction, product(state.direction)])
         pair = lax.fori_loop(0, state.used, orthogonalise, pair)
-        pair = pair / jnp.linalg.norm(pair[1])
+        pair = pair / norm(pair[1])
         length = pair[1] @ state.residual
-        residual = state.residual - length * pair[1]
-        fell = jnp.linalg.norm(residual) < _PROGRESS * jnp.linalg.norm(state.residual)
+        x, residual = state.x + length * pair[0], state.residual - length * pair[1]
+        direction = jnp.where(norm(residual) < _PROGRESS * norm(state.residual), residual, pair[1])
         memory = lax.dynamic_update_index_in_dim(state.memory, pair, state.used, 0)
-        direction = jnp.where(fell, residual, pair[1])
-        return _State(state.x + length * pair[0], residual, direction, memory, state.used + 1)
+        return _State(x, residual, direction, memory, state.used + 1, state.target)
 
     def has_room(state: _State) -> Array:
-        return (jnp.linalg.norm(state.residual) > target / 2) & (state.used < len(memory))
+        return (norm(state.residual) > state.target) & (state.used < len(memory))
 
     def restart(carry: tuple[_State, Array]) -> tuple[_State, Array]:
-        state = lax.while_loop(has_room, extend, carry[0])
-        # Rounding can part the running residual from the true one.
-        residual = rhs - product(state.x)
-        return _State(state.x, residual, residual, state.memory, jnp.int64(0)), carry[1] + 1
+        last, number = carry
+        residual = lax.cond(last.x.any(), lambda: rhs - product(last.x), lambda: rhs)
+        target = jnp.maximum(tolerance, search.stride * norm(residual))
+        target = jnp.where(number == 0, target, last.target)
+        state = _State(last.x, residual, residual, last.memory, jnp.int64(0), target)
+        return lax.while_loop(has_room, extend, state), number + 1
 
     def unfinished(carry: tuple[_State, Array]) -> Array:
-        return (jnp.linalg.norm(carry[0].residual) > target) & (carry[1] < _RESTARTS)
+        state, number = carry
+        unsure = (norm(state.residual) > state.target) | (state.used > _TRUSTED_STEPS)
+        return (number == 0) | (unsure & (number < _RESTARTS))
 
-    first = _State(jnp.zeros_like(rhs), rhs, rhs, memory, jnp.int64(0))
+    first = _State(jnp.where(rhs.any(), guess, 0.0), rhs, rhs, memory, jnp.int64(0), tolerance)
     last, _ = lax.while_loop(unfinished, restart, (first, jnp.int64(0)))
-    return last.memory, jnp.where(jnp.linalg.norm(last.residual) <= target, last.x, jnp.nan)
+    left = norm(last.residual)
+    return last.memory, (jnp.where(left <= last.target, last.x, jnp.nan), left / tolerance)

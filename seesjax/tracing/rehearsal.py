@@ -14,20 +14,21 @@ from seesjax.core.criteria import unit_weights
 from seesjax.core.finite import FiniteModel
 from seesjax.core.model import Data, Model, Row
 from seesjax.core.parameters import Parameter, Theta, scalars
+from seesjax.core.sampled import Expansion, SampledModel
 from seesjax.core.separable import SeparableModel
 from seesjax.errors import DataError, ModelError
 from seesjax.estimators.base import Estimator
 from seesjax.identity.calls import sitting
 from seesjax.identity.door import naming
 from seesjax.identity.forms import is_built_in, outline
-from seesjax.problems.kinds import KINDS
+from seesjax.problems.kinds import KINDS, kind_of
 from seesjax.solvers.compiling import compiled, require_64_bits
 from seesjax.tracing.indexing import Probe
 
 if TYPE_CHECKING:
     from seesjax.data.frame import Frame
 
-_SCENES = SeparableModel | FiniteModel | ContinuousModel
+_SCENES = SeparableModel | FiniteModel | ContinuousModel | SampledModel
 
 
 def check_definition(model: Model) -> None:
@@ -134,7 +135,8 @@ def _try_estimator(model: Model, data: Data, estimator: Estimator) -> None:
 @compiled
 def _try_model(model: Model, data: Data) -> None:
     weights = unit_weights(data)
-    model = call(model, "calibrate", data, weights)
+    whole = call(model, "calibrate", data, weights)
+    model = kind_of(whole).model
     theta, row = Theta(_typical(model), model.names), _first_row(data)
     if isinstance(model, _SCENES):
         p, where, shape = _scene(model, theta, row)
@@ -149,12 +151,17 @@ def _try_model(model: Model, data: Data) -> None:
         if isinstance(model, SeparableModel):
             _rehearse_sieve_hooks(model, theta, row, jnp.shape(p))
     # The built-in starts run whole searches, which are slow to trace.
-    if "start" not in outline(type(model)).settled:
-        call(model, "start", data, weights, shape=theta.vector.shape)
+    if "start" not in outline(type(whole)).settled:
+        call(whole, "start", data, weights, shape=theta.vector.shape)
 
 
 def _scene(model: Model, theta: Theta, row: Row) -> tuple[Any, tuple[Any, ...], Any]:
     """A p to try, the arguments of Ψ that follow θ, and the shape that Ψ must return."""
+    if isinstance(model, SampledModel):
+        sieve, guess = model.sieve(), jnp.asarray(call(model, "guess", theta, row), dtype=float)
+        degree = getattr(sieve, "degree", 1)
+        features = jnp.ones_like(call(model, "features", row, degree), dtype=float)
+        return Expansion(model, degree, jnp.tensordot(features, guess, 0)), (row,), guess.shape
     if isinstance(model, ContinuousModel):
         state, p = call(model, "state", row), stand_in(model, theta)
         return p, (state,), p(state).shape
@@ -178,6 +185,7 @@ def _faults(model: Model, data: Data, method: str | None) -> Array:
 def _probe(model: Any, data: Data, method: str | None) -> Probe:
     if method is None:
         model = model.calibrate(data, unit_weights(data))
+    model = kind_of(model).model
 
     def read(row: Row, vector: Array) -> Any:
         theta = Theta(vector, model.names)

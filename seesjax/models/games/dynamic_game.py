@@ -32,7 +32,7 @@ class DynamicGame(Game):
 
     A subclass lists its `parameters` and writes `payoff`. In a small game the unknown p holds each
     firm's advantage from being active, shape (states, firms). States run over sizes, and within a
-    size over the lags as binary digits, the first firm's highest. A large game is solved on a sieve.
+    size over the lags as binary digits, the first firm's highest. A large game uses a sieve.
 
     Args:
         active: The columns of the firms' choices.

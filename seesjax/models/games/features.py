@@ -15,7 +15,7 @@ from jax import Array
 from seesjax.models.games.rules import Rules, Situation, indicators
 
 # How many rivals there are matters far more than who they are, and takes far fewer features.
-_EXTRA_DEGREES = 4
+_EXTRA_DEGREES = 6
 # u falls to e⁻² in a full market, so its low powers bend about as ln(1 + k) does.
 _DECAY = 2.0
 
@@ -24,8 +24,9 @@ class GameFeatures:
     """The features of one degree. `limits` are the covariates' lowest and highest values."""
 
     def __init__(self, rules: Rules, limits: Array | None, degree: int) -> None:
-        self._rules, self._limits, self._top = rules, limits, degree + _EXTRA_DEGREES
         covariates = 0 if limits is None else len(limits)
+        self._rules, self._limits = rules, limits
+        self._top = degree + _EXTRA_DEGREES // (1 + covariates)
         ranges = [range(min(rules.sizes, self._top + 1))] + [range(self._top + 1)] * covariates
         orders = (each for each in itertools.product(*ranges) if sum(each) <= self._top)
         self._orders = np.array(sorted(orders, key=sum))

@@ -18,7 +18,9 @@ from seesjax.models.games.table import RESTART
 from seesjax.solvers import linalg
 
 # A firm's function for one of its levels is fitted only at the states where it is at that level.
-_STATES_PER_FEATURE_AND_LEVEL = 12
+_STATES_PER_FEATURE_AND_LEVEL = 8
+# A first attempt takes the highest of these degrees that has no more than so many features.
+_DEGREES, _FEATURES = (2, 3, 4, 5), 250
 _LONG_RUN_MARKETS = 8192
 
 
@@ -75,6 +77,9 @@ class SampledGame(SampledModel):
     def loglik(self, p: Expansion, theta: Theta, row: Row) -> Array:
         return self.game.loglik(p, theta, row)
 
+    def predict(self, p: Expansion, theta: Theta, row: Row) -> Row:
+        return self.game.predict(p, theta, row)
+
     def score_unit(self, total: Array, theta: Theta, row: Row) -> Array:
         return self.game.score_unit(total, theta, row)
 
@@ -125,7 +130,9 @@ class SampledGame(SampledModel):
         return states, masses / masses.sum()
 
     def sieve(self) -> Features:
-        return Features(2, _STATES_PER_FEATURE_AND_LEVEL * self.game.rules.levels)
+        affordable = [degree for degree in _DEGREES if self._features(degree).count <= _FEATURES]
+        degree = max(affordable, default=_DEGREES[0])
+        return Features(degree, _STATES_PER_FEATURE_AND_LEVEL * self.game.rules.levels)
 
     def relevance(self, state: Row) -> Array:
         rules = self.game.rules
@@ -136,6 +143,9 @@ class SampledGame(SampledModel):
         index = rules.index_of(pooled_chances(rules, data, weights)).swapaxes(1, 2)
         by_size = jnp.concatenate([jnp.full_like(index[:, :1], jnp.nan), index], axis=1)
         return lambda state: by_size[rules.situation(state).size]
+
+    def count_states(self) -> int | None:
+        return None if self.game.market_covariates else self.game.n_states
 
     def describe_states(self) -> str:
         game = self.game

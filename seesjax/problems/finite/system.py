@@ -17,7 +17,7 @@ from seesjax.solvers.roots import Roots, find_root
 # A dense Jacobian takes a product for each unknown. Beyond this, Krylov solves take fewer.
 _MOST_DENSE = 500
 # A slowly mixing chain needs about as many directions as it takes periods to mix.
-_SEARCH = Search(window=600, tolerance=1e-7)
+_SEARCH = Search(window=600, tolerance=1e-7, stride=1e-2)
 
 
 class FiniteSystem(System):

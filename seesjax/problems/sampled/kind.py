@@ -15,7 +15,8 @@ from seesjax.core.parameters import Theta
 from seesjax.core.sampled import Expansion, Features, SampledModel
 from seesjax.core.solution import Fitted
 from seesjax.errors import ModelError
-from seesjax.problems.kind import Kind, Reference, differentiable_root, reference_of
+from seesjax.problems.exact import reduce
+from seesjax.problems.kind import Kind, Reference, differentiable_root
 from seesjax.problems.memory import require_room
 from seesjax.problems.problem import Problem
 from seesjax.problems.sampled.projection import Projection
@@ -97,8 +98,16 @@ class Sampled(Kind):
         self, data: Data, criterion: Criterion, sieve: Sieve | None, fitted: Fitted, theta: Array
     ) -> Reference:
         system, start = self.equations(data, criterion, sieve, fitted, theta)
-        found, p = reference_of(system, start, theta)
-        return found._replace(found=found.found & (system.misfit(p, theta) < _LARGEST_MISFIT))
+        solved = system.solve(start, theta)
+        p, found = solved.point, reduce(system, solved.point, theta, solved.factor)
+
+        def lagrangian(theta: Array) -> Array:
+            return system.loglik(p, theta) + jnp.sum(found.multipliers * system.condition(p, theta))
+
+        # Taken so, they need no slopes, which are then computed only if the information is read.
+        value, gradient = jax.value_and_grad(lagrangian)(theta)
+        accurate = solved.found[0] & (system.misfit(p, theta) < _LARGEST_MISFIT)
+        return Reference(value, gradient, found.information, accurate)
 
     def equations(
         self, data: Data, criterion: Criterion, sieve: Sieve | None, fitted: Fitted, theta: Array
@@ -108,7 +117,7 @@ class Sampled(Kind):
         finer, coarse = sieve.grown(), Expansion(self.model, sieve.degree, fitted.p)
         sample = Sample.of(self.model, finer, data, criterion.weights)
         sample = sample.played(coarse, Theta(theta, self.model.names), observed=True)
-        projection = Projection.of(self.model, finer.degree, *sample.pooled())
+        projection = Projection.of(self.model, finer.degree, *sample.pooled(self.model))
         start = projection.coordinates(jax.vmap(coarse)(projection.states))
         return ProjectedSystem(self.model, data, criterion, finer.degree, projection, start), start
 
@@ -130,7 +139,7 @@ class Sampled(Kind):
 
         def turn(state: tuple[Sample, Array, Array]) -> tuple[Sample, Array, Projection, Array]:
             sample, coefficients, first = state
-            projection = Projection.of(model, degree, *sample.pooled())
+            projection = Projection.of(model, degree, *sample.pooled(model))
             known = jax.vmap(Expansion(model, degree, coefficients))(projection.states)
             rough = jax.vmap(lambda state: model.guess(named, state))(projection.states)
             p = projection.coordinates(jnp.where(jnp.isnan(known), rough, known))

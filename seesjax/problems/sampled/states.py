@@ -1,10 +1,10 @@
 """Where a sampled model's equilibrium is imposed: at the states that matter to those observed."""
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from seesjax.core.model import Data
@@ -15,14 +15,16 @@ from seesjax.problems.sampled.system import count_features
 _FEWEST = 1024
 # A value depends on states further ahead too, but by then play has all but settled.
 _HORIZON = 40
-# Enough to keep p sane where play rarely goes, and too little to cost accuracy where it does.
-_MASS_ANYWHERE = 0.02
+# Beside 1 for an observed state. Errors that average out at the observed states barely move the
+# estimate, so the others have just enough mass to keep p sane where the data do not reach.
+_MASS_AHEAD, _SHARE_ANYWHERE = 0.3, 0.01
 
 
 class Sample(NamedTuple):
     """States that were `seen`, states that play leads to from them, and states from anywhere."""
 
     seen: Data
+    masses: Array
     ahead: Data
     anywhere: Data
 
@@ -30,39 +32,67 @@ class Sample(NamedTuple):
     def of(model: SampledModel, sieve: Features, data: Data, weights: Array) -> "Sample":
         """A sample that has yet to look ahead. Each degree has its own, so a finer one is fresh."""
         count = count_states(model, sieve)
-        keys = jax.random.split(jax.random.key(sieve.degree), 2)
-        anywhere = model.draw_anywhere(keys[0], count // 4)
-        seen = model.draw_anywhere(keys[1], count // 2)
-        if data:
-            # Sorting makes the picks the same in any order of the rows, and spreads them evenly.
-            order = jnp.lexsort(
-                jnp.vstack([data[name].reshape(len(weights), -1).T for name in seen])
-            )
-            picks = order[spread_picks(weights[order], count // 2, 0.618 * (sieve.degree + 1) % 1)]
-            seen = {name: data[name][picks].astype(like.dtype) for name, like in seen.items()}
-        return Sample(seen, _every_other(seen), anywhere)
+        # Where repeats are merged, more states cost nothing.
+        most = model.count_states() or math.inf
+        spare = 16 * int(most) if most <= count else count // 2
+        drawn = model.draw_anywhere(jax.random.key(sieve.degree), count + spare)
+        seen, anywhere = _take(drawn, slice(count)), _take(drawn, slice(count, None))
+        if not data:
+            seen, weights = _take(seen, slice(count // 2)), jnp.ones(count // 2)
+        else:
+            seen = {name: jnp.asarray(data[name], like.dtype) for name, like in seen.items()}
+            # Sorted, the rows give the same picks in any order, and picks are spread evenly.
+            order = _order(seen)
+            seen, weights = _take(seen, order), weights[order]
+        if len(weights) > 4 * count:
+            picks = spread_picks(weights, 4 * count, 0.618 * (sieve.degree + 1) % 1)
+            seen, weights = _take(seen, picks), jnp.ones(len(picks))
+        masses = weights * jnp.count_nonzero(weights) / weights.sum()
+        origins = spread_picks(masses, max(count // 4, count - len(masses)))
+        return Sample(seen, masses, _take(seen, origins), anywhere)
 
     def played(self, p: Expansion, theta: Theta, observed: bool) -> "Sample":
         """The sample under the play that `p` implies. The steady state stands in for data."""
         keys = jax.random.split(jax.random.fold_in(jax.random.key(p.degree), 1), 3)
         seen = self.seen if observed else walk(p.model, keys[0], p, theta, self.seen, BURN_IN // 3)
-        origins = _every_other(seen)
-        share = jax.random.uniform(keys[1], (_length(origins),))
-        periods = jnp.ceil(_HORIZON * share**2).astype(int)
+        origins = _take(seen, spread_picks(self.masses, _length(self.ahead)))
+        shares = jax.random.uniform(keys[1], (_length(origins),))
+        periods = jnp.ceil(_HORIZON * shares**2).astype(int)
         return self._replace(seen=seen, ahead=walk(p.model, keys[2], p, theta, origins, periods))
 
-    def pooled(self) -> tuple[Data, Array]:
+    def pooled(self, model: SampledModel) -> tuple[Data, Array]:
         """All the states, and the mass of each."""
-        masses = np.repeat([1.0, 1.0, _MASS_ANYWHERE], [_length(part) for part in self])
-        return jax.tree.map(lambda *parts: jnp.concatenate(parts), *self), jnp.asarray(masses)
+        states = jax.tree.map(lambda *x: jnp.concatenate(x), self.seen, self.ahead, self.anywhere)
+        ahead = jnp.full(_length(self.ahead), _MASS_AHEAD)
+        masses, spare = jnp.append(self.masses, ahead), _length(self.anywhere)
+        masses = jnp.append(masses, jnp.full(spare, _SHARE_ANYWHERE * masses.sum() / spare))
+        most = model.count_states()
+        return (states, masses) if most is None or most >= len(masses) else _merged(states, masses, most)
 
 
 def count_states(model: SampledModel, sieve: Features) -> int:
+    """About how many states the sieve needs."""
     return max(_FEWEST, sieve.states_per_feature * count_features(model, sieve.degree))
 
 
-def _every_other(states: Data) -> Data:
-    return jax.tree.map(lambda column: column[::2], states)
+def _merged(states: Data, masses: Array, most: int) -> tuple[Data, Array]:
+    order = _order(states)
+    keys = _keys(states)[:, order]
+    numbers = jnp.append(0, jnp.cumsum((keys[:, 1:] != keys[:, :-1]).any(axis=0)))
+    firsts = jnp.zeros(most, dtype=order.dtype).at[numbers].max(order)
+    return _take(states, firsts), jax.ops.segment_sum(masses[order], numbers, most)
+
+
+def _keys(states: Data) -> Array:
+    return jnp.vstack([column.reshape(len(column), -1).T for column in states.values()])
+
+
+def _order(states: Data) -> Array:
+    return jnp.lexsort(_keys(states))
+
+
+def _take(states: Data, places: Array | slice) -> Data:
+    return {name: column[places] for name, column in states.items()}
 
 
 def _length(states: Data) -> int:

@@ -17,8 +17,7 @@ from seesjax.solvers.krylov import Search
 from seesjax.solvers.roots import Roots, find_root
 from seesjax.solvers.staging import stage
 
-# The likelihood's gradient errs by the product of two such residuals.
-SEARCH = Search(window=120, tolerance=1e-5)
+SEARCH = Search(window=120, tolerance=2e-5, stride=5e-2)
 # On the squared relative step, and above the rounding that nearly collinear features leave.
 _TOLERANCE = 1e-12
 # Whole steps overshoot where players' choices are strong substitutes.
@@ -29,6 +28,8 @@ class ProjectedSystem(Equations):
     """The unknowns are p's coordinates in the `projection`, and their search begins at `first`."""
 
     search = SEARCH
+    # The sieve's own error is larger, and each further step is costly.
+    tolerance = 1e-5
 
     def __init__(
         self,
