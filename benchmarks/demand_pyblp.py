@@ -1,4 +1,4 @@
-"""pyblp's answers and time on the cereal and car data, as JSON. `demand.py` runs this.
+"""pyblp's answers and time on the cereal data, as JSON. `demand.py` runs this.
 
 It needs pyblp, and not seesjax:  python demand_pyblp.py FOLDER answers|time
 """
@@ -8,11 +8,9 @@ import sys
 import time
 from pathlib import Path
 
-BEGAN = time.perf_counter()
-
-import numpy as np  # noqa: E402
-import pandas as pd  # noqa: E402
-import pyblp  # noqa: E402
+import numpy as np
+import pandas as pd
+import pyblp
 
 pyblp.options.verbose = False
 FASTEST = {"check_optimality": "gradient", "delta_behavior": "last"}
@@ -83,8 +81,7 @@ def timings(folder):
     _, problem = cereal(folder)
     began = time.perf_counter()
     result = solve(problem, SIGMA, PI, method="1s")
-    ended = time.perf_counter()
-    return {"first": ended - BEGAN, "solve": ended - began, "objective": result.objective.item()}
+    return {"solve": time.perf_counter() - began, "objective": result.objective.item()}
 
 
 if __name__ == "__main__":

@@ -139,7 +139,8 @@ class Model(Watched):
     def mirrors(self, theta: Theta) -> Array:
         """For a model with moments: rows of θ near which there may be other optima.
 
-        A fit searches again from any that is clearly better than its estimate.
+        A fit searches again from any that is clearly better than its estimate. NaN asks it to
+        choose a parameter that enters the moments linearly, and the equilibrium not at all.
         """
         return jnp.empty((0, len(theta.vector)))
 

@@ -27,7 +27,7 @@ from seesjax.problems.kinds import problem_of
 from seesjax.solvers import linalg
 from seesjax.solvers.box import Box
 from seesjax.solvers.staging import stage
-from seesjax.status import Status
+from seesjax.status import VOID, Status
 
 _MOST_SEARCHES = 12
 # A search whose scale was off by more than this factor had the wrong tolerances.
@@ -151,8 +151,10 @@ def assess(
     remaining = scale * criterion.count * jnp.sum((half.T @ pull) ** 2)
     saddle = (linalg.inverse_root(optimum.information, free)[1] < 0) | jnp.any(onward != theta)
     verdict = jnp.where(saddle, Status.NOT_A_MAXIMUM, Status.CONVERGED)
-    verdict = jnp.where((lowest < _SINGULAR) | (remaining > 1), Status.UNIDENTIFIED, verdict)
+    verdict = jnp.where(remaining > 1, Status.UNIDENTIFIED, verdict)
     status = jnp.where(optimum.status == Status.CONVERGED, verdict, optimum.status)
+    flat = (lowest < _SINGULAR) & ~jnp.any(status == jnp.array(VOID))
+    status = jnp.where(flat, Status.UNIDENTIFIED, status)
     rescaled = dataclasses.replace(criterion, scale=scale)
     if model.defines("mirrors"):
         # A bootstrap measures the spread around one optimum.

@@ -3,11 +3,13 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from seesjax.core.criteria import Criterion
 from seesjax.core.model import Data, Model
+from seesjax.core.moments import Moments
 from seesjax.estimators.base import Estimator, Optimum, step_limit
 from seesjax.problems.exact import reduce
 from seesjax.problems.kinds import system_of
@@ -86,6 +88,10 @@ class MPEC(_Exact):
         system = system_of(model, data, criterion)
         guess = system.guess(start)
         direction = scattered_signs(guess.shape)
+        if isinstance(criterion, Moments):
+            # Moments bend in few directions, and their gradient is one of them.
+            pull = jax.grad(system.loglik)(guess, start)
+            direction = jnp.where(jnp.any(pull != 0), pull, direction)
         bends = curvatures(system.loglik, system.condition, guess, start, direction)
         weight = _CONSTRAINT_WEIGHT * bends[0] / jnp.where(bends[1] > 0, bends[1], 1.0)
 

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,7 +15,7 @@ from seesjax.estimators.base import Estimator, Optimum
 from seesjax.estimators.exact import nested_fixed_point
 from seesjax.problems.kind import Reference
 from seesjax.problems.kinds import check_pairing, kind_of
-from seesjax.sieves import Sieve
+from seesjax.sieves import Sieve, Table
 from seesjax.solvers import linalg
 from seesjax.solvers.box import Box
 
@@ -45,8 +46,13 @@ class Limit(Estimator):
         found = nested_fixed_point(system, start, box, self.max_steps)
 
         def reference(criterion: Criterion) -> Reference:
+            # The step to the reference needs no better information than the fit's own.
+            if kind.by_row and isinstance(self.sieve, Table):
+                # p is exact already, and a second solve would only lengthen the compilation.
+                along = jax.value_and_grad(lambda move: criterion.total(found.terms(move)))
+                value, gradient = along(jnp.zeros_like(start))
+                return Reference(value, gradient, found.information, jnp.isfinite(value))
             finer = kind.reference(data, criterion, self.sieve, found.fitted, found.theta)
-            # The step needs no better information than the fit's, and so no solve for each θ.
             return finer._replace(information=found.information)
 
         omega, penalty = jnp.float64(jnp.inf), jnp.sum(found.fitted.residual**2)

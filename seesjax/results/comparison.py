@@ -1,7 +1,7 @@
 """Results side by side."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,12 @@ from seesjax.results.result import Result
 from seesjax.status import Status
 
 _LEVELS = ["parameter", "statistic"]
-_FOOTER = {"loglik": "Log-likelihood", "nobs": "Observations", "status": "Status"}
+_FOOTER = {
+    "loglik": "Log-likelihood",
+    "objective": "GMM objective",
+    "nobs": "Observations",
+    "status": "Status",
+}
 _OUTCOMES = {status.value: f"FAILED: {status.name.lower()}" for status in Status} | {
     Status.CONVERGED.value: "converged"
 }
@@ -24,7 +29,7 @@ def compare(results: Mapping[Any, Result] | Sequence[Result]) -> Table:
 
     The rows are (parameter, "estimate") and (parameter, "std_error"), then ("", "loglik"),
     ("", "nobs") and ("", "status"), whose code is 0 for a converged fit. A failed fit has no
-    standard errors.
+    standard errors. A model with moments has ("", "objective") in place of its log-likelihood.
     """
     if isinstance(results, list | tuple):
         results = {f"({i})": result for i, result in enumerate(results, 1)}
@@ -34,17 +39,23 @@ def compare(results: Mapping[Any, Result] | Sequence[Result]) -> Table:
         raise ValueError("`compare` needs at least one result.")
     names = dict.fromkeys(name for result in results.values() for name in result.params.index)
     rows = [(name, statistic) for name in names for statistic in ("estimate", "std_error")]
-    rows += [("", statistic) for statistic in _FOOTER]
-    columns = {label: _column(result, list(names)) for label, result in results.items()}
+    criteria = dict.fromkeys(map(_criterion, results.values()))
+    rows += [("", statistic) for statistic in (*criteria, "nobs", "status")]
+    columns = {label: _column(result, list(names), criteria) for label, result in results.items()}
     notes = [note for label, result in results.items() for note in _notes(label, result)]
     index = pd.MultiIndex.from_tuples(rows, names=_LEVELS)
     return Table(columns, index, notes=notes, arrange=_as_in_a_paper)
 
 
-def _column(result: Result, names: list[str]) -> np.ndarray:
+def _criterion(result: Result) -> str:
+    return "loglik" if result.objective is None else "objective"
+
+
+def _column(result: Result, names: list[str], criteria: Iterable[str]) -> np.ndarray:
     errors = result.std_errors * (1.0 if result.converged else np.nan)
     pairs = np.column_stack([result.params.reindex(names), errors.reindex(names)])
-    return np.append(pairs, [result.loglik, result.nobs, int(result.status)])
+    levels = [getattr(result, each) if each == _criterion(result) else np.nan for each in criteria]
+    return np.append(pairs, [*levels, result.nobs, int(result.status)])
 
 
 def _notes(label: Any, result: Result) -> list[str]:

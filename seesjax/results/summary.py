@@ -48,7 +48,8 @@ def _facts(record: Record, distance: Distance | None) -> list[str]:
     if solution.path is not None and np.any(solution.path.joint):
         facts.append("The joint algorithm took over from the nested one")
     if distance is not None:
-        facts.append(f"Distance to the MLE: {_describe(record, distance)}")
+        exact = "the MLE" if solution.moments is None else "exact GMM"
+        facts.append(f"Distance to {exact}: {_describe(record, distance)}")
     if record.fixed:
         facts.append(f"Fixed, not estimated: {', '.join(record.fixed)}")
     if (optima := optima_table(record)) is not None:

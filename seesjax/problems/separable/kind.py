@@ -7,6 +7,7 @@ from jax import Array
 
 from seesjax.core.criteria import Criterion, unweighted
 from seesjax.core.model import Data
+from seesjax.core.moments import has_moments
 from seesjax.core.separable import SeparableModel
 from seesjax.errors import ModelError
 from seesjax.problems.kind import Kind, differentiable_root
@@ -40,6 +41,11 @@ class Separable(Kind):
         system = self.system(data, unweighted(data))
         p, found = differentiable_root(system, theta, guess)
         return system.unstack(p), found
+
+    def takes_limit(self, sieve: Sieve) -> bool:
+        # Moments do not choose among a market's equilibria. A finite ω only perturbs their weights.
+        in_markets = self.model.market_column is not None and has_moments(self.model)
+        return in_markets and not isinstance(sieve, Basis)
 
     def check_pairing(self, data: Data, sieve: Sieve, points: PenaltyPoints) -> None:
         if not isinstance(sieve, Basis):

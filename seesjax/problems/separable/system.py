@@ -22,8 +22,12 @@ class SeparableSystem(System):
         return self._rows.terms(self.criterion, p.T, theta)
 
     def solve(self, p: Array, theta: Array) -> Roots:
-        # Only a fixed-point map can be iterated, should Newton's method be stuck.
-        return find_many_roots(lambda p: self.condition(p, theta), p, self.model.defines("psi"))
+        def of_rows(rows: Rows, p: Array) -> Roots:
+            # Only a fixed-point map can be iterated, should Newton's method be stuck.
+            relax = self.model.defines("psi")
+            return find_many_roots(lambda p: rows.at(self._gap, p.T, theta).T, p, relax)
+
+        return self._rows.in_batches(of_rows, p)
 
     def guess(self, theta: Array) -> Array:
         return self._rows.of(self.model.guess, theta).reshape(self._rows.size, -1).T
