@@ -15,6 +15,7 @@ from seesjax.estimation.padding import padded
 from seesjax.estimation.pure import run
 from seesjax.estimators.base import Estimator
 from seesjax.solvers.compiling import compiled
+from seesjax.solvers.watching import watch
 from seesjax.status import VOID, Status
 
 # In standard errors. A bias of the first size cannot be seen in a study, and one of the second
@@ -98,6 +99,8 @@ class Task:
         return next(itertools.islice(attempts, place, None)).attempt
 
     def run(self, attempt: Estimator, start: np.ndarray) -> Solution:
+        if (watcher := watch.get()) is not None:
+            watcher.begin(attempt.label)
         options = dataclasses.replace(self.options, start=start)
         data, sampling, trim = padded(self.model, self.data, attempt, self.sampling)
         return trim(jax.tree.map(np.asarray, _run(self.model, data, attempt, options, sampling)))

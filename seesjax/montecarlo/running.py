@@ -2,9 +2,8 @@
 
 import contextlib
 import functools
-import sys
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -35,6 +34,7 @@ from seesjax.montecarlo.study import Study
 from seesjax.montecarlo.summary import failure_report
 from seesjax.storage.archive import FilePath, patiently
 from seesjax.support.arguments import require_choice, require_count
+from seesjax.support.progress import progress_bar
 
 
 def monte_carlo(
@@ -106,12 +106,14 @@ def monte_carlo(
                 for design in range(len(designs))
             ]
             total = replications * len(designs)
-            with _progress_bar(progress, len(parts[0]["design"]), total) as advance:
+            counts = {"total": total, "initial": len(parts[0]["design"]), "unit": " reps"}
+            with progress_bar(progress, delay=1, smoothing=0.1, **counts) as bar:
 
                 def deliver(records: Records) -> None:
                     keep(records)
                     parts.append(records)
-                    advance(len(records["design"]))
+                    if bar is not None:
+                        bar.update(len(records["design"]))
 
                 dispatch(backlogs, workers, deliver)
 
@@ -161,18 +163,3 @@ def _resume(
 def _without_mesh() -> contextlib.AbstractContextManager[Any]:
     """A study spreads over the devices by a mesh of its own."""
     return contextlib.nullcontext() if jax.sharding.get_mesh().empty else jax.set_mesh(None)
-
-
-@contextlib.contextmanager
-def _progress_bar(wanted: bool | None, done: int, total: int) -> Iterator[Callable[[int], Any]]:
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not (watched if wanted is None else wanted):
-        yield lambda count: None
-        return
-    from tqdm import tqdm
-
-    # Unless it is asked for, the bar stays hidden in a study that ends at once.
-    with tqdm(
-        total=total, initial=done, unit=" reps", smoothing=0.1, delay=0 if wanted else 1
-    ) as bar:
-        yield bar.update

@@ -76,6 +76,43 @@ def derive(
     return interval_table(rows, values, errors, level, notes=notes)
 
 
+def steady_state(
+    record: Record, fit: FitContext, params: Mapping[str, Any] | None, level: float
+) -> Table:
+    """The model's `long_run` at the estimates and, with `params`, there too and the change."""
+    record.require_converged("A steady state")
+    require_level(level)
+    theta, known = replaced(record, fit.model, params)
+    arrays = fit.data | {WEIGHT: _laid_out_weights(fit, fit.frame, fit.data)}
+    guess = fitted_branch(record, fit.frame.index, fit.frame.index)
+
+    def at(theta: np.ndarray) -> tuple[list[str], np.ndarray, np.ndarray]:
+        named, slopes, found = linearise(fit, _call, theta, arrays, guess, _long_run, ())
+        if not found.all():
+            values = dict(zip(record.names, theta.round(6).tolist(), strict=True))
+            raise ModelError(f"No equilibrium was found near the fitted one, at {values}.")
+        return flatten(named, slopes)
+
+    labels, values, jacobian = at(record.theta)
+    index = pd.Index(labels, name="quantity")
+    if known.any():
+        _, later, slopes = at(theta)
+        slopes[:, known] = 0
+        values = np.concatenate([values, later, later - values])
+        jacobian = np.concatenate([jacobian, slopes, slopes - jacobian])
+        cases = pd.Index(["fitted", "counterfactual", "change"], name="case")
+        index = pd.MultiIndex.from_product([cases, index])
+    notes = delta_notes(record, level) + known_note(record, theta, known)
+    errors = delta_std_errors(record, jacobian)
+    return interval_table(index, values, errors, level, "Steady state", notes)
+
+
+def _long_run(model: Any, theta: Theta, p: Any, data: Data) -> Any:
+    if not hasattr(model, "long_run"):
+        raise ModelError(f"{type(model).__name__} has no states that move, so no steady state.")
+    return model.long_run(p, theta, data, data[WEIGHT])
+
+
 def replaced(
     record: Record, model: Model, params: Mapping[str, Any] | None
 ) -> tuple[np.ndarray, np.ndarray]:

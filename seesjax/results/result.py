@@ -193,6 +193,14 @@ class Result(Attributes):
         fit = self._live("A prediction")
         return counterfactual.predict(self._record, fit, data, params, baseline, level)
 
+    def steady_state(self, params: Mapping[str, float] | None = None, level: float = 0.95) -> Table:
+        """Long-run means, such as the number of firms, once the distribution of states settles.
+
+        With `params`, which replace some of the estimates and are taken as known, the table also
+        has the counterfactual means and their change.
+        """
+        return derived.steady_state(self._record, self._live("A steady state"), params, level)
+
     def simulate(
         self,
         n: int | None = None,

@@ -22,6 +22,7 @@ from seesjax.identity.door import Entry, Log, replay
 from seesjax.identity.forms import Form, Parts, build, built_in_state, position, shapes
 from seesjax.identity.library import short_hash
 from seesjax.solvers.lapack import unbatched
+from seesjax.solvers.watching import stoppable, watch
 from seesjax.support.collector import paused_collector
 
 _MOST_FORMS, _MOST_VERSIONS = 512, 16
@@ -62,6 +63,21 @@ class Code:
     @functools.cached_property
     def alone(self) -> Callable[..., Any]:
         return self._jit(unbatched(self.closed.jaxpr, False), compiler_options=compiler_options())
+
+    @functools.cached_property
+    def watched(self) -> Callable[..., Any]:
+        """For a fit that Ctrl-C can stop."""
+        jaxpr = stoppable(self.closed.jaxpr)
+        if jaxpr is self.closed.jaxpr:
+            return self.alone
+        return self._jit(unbatched(jaxpr, False), compiler_options=compiler_options())
+
+    def __call__(self, arrays: Sequence[Any], in_ours: bool) -> Any:
+        if not _is_top_level():
+            return (self.in_ours if in_ours else self.in_theirs)(*arrays)
+        if (watcher := watch.get()) is None:
+            return self.alone(*arrays)
+        return watcher.run(functools.partial(self.watched, *arrays))
 
     @functools.cached_property
     def in_ours(self) -> Callable[..., Any]:
@@ -122,11 +138,10 @@ class Compiled:
                 outer.methods |= program.methods
                 for each in traced:
                     outer.add(*each)
-            code, arrays = program.code, []
-            if code.closed.out_avals:
-                run = code.alone if _is_top_level() else code.in_ours if outer else code.in_theirs
+            arrays = []
+            if program.code.closed.out_avals:
                 with _explaining(program.methods):
-                    arrays = run(*parts.arrays)
+                    arrays = program.code(parts.arrays, in_ours=outer is not None)
         return build(program.result, iter(arrays), [objects[j] for j in program.places])
 
     def identity(self, *args: Any) -> tuple[str, bool]:

@@ -20,6 +20,7 @@ from seesjax.results.context import FitContext
 from seesjax.results.failure import explain
 from seesjax.results.record import Record
 from seesjax.results.result import Result
+from seesjax.solvers.watching import watching
 from seesjax.tracing.rehearsal import check, check_definition
 
 
@@ -38,6 +39,7 @@ def fit(
     starts: int = 1,
     seed: int = 0,
     missing: str = "raise",
+    progress: bool | None = None,
 ) -> Result:
     """Estimate a model.
 
@@ -57,6 +59,7 @@ def fit(
         starts: How many start values to try. The best converged fit is returned.
         seed: Seeds the random starts.
         missing: "raise", or "drop" to leave out rows with a missing value in a used column.
+        progress: Whether to show it. By default, in a terminal or a notebook, after 3 seconds.
     """
     estimator = SEES() if estimator is None else estimator
     if cluster is not None and cov_type in (None, "hessian"):
@@ -85,7 +88,8 @@ def fit(
         seen.hold(model)
         check(model, arrays, estimator, design.frame)
         check_moments(model, arrays, estimator, options, sampling)
-        answer = settle(Task(model, arrays, estimator, options, sampling))
+        with watching(progress):
+            answer = settle(Task(model, arrays, estimator, options, sampling))
     cov_type = COV_TYPES[options.cov_type]
     context = FitContext(
         model, arrays, estimator, options, cov_type, sampling, design, answer, seen
