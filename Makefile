@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs notebooks benchmark
+.PHONY: demo test test-lowest lint docs notebooks benchmark
 
 demo: $(VENV)/.with-plot
 	$(BIN)/seesjax demo
@@ -11,6 +11,13 @@ demo: $(VENV)/.with-plot
 # The workers fill the cores, so LAPACK's own threads would only compete with them.
 test: $(VENV)/.with-dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist loadfile
+
+# The lowest version that pyproject.toml allows of each library, in an environment of its own.
+test-lowest:
+	$(PYTHON) -m venv build/lowest
+	build/lowest/bin/pip install --quiet --editable ".[dev]" \
+		$$(sed -n '/^dependencies/,/^]/s/.*"\(.*\)>=\(.*\)".*/\1==\2/p' pyproject.toml)
+	OPENBLAS_NUM_THREADS=1 build/lowest/bin/pytest --numprocesses auto --dist loadfile $(TESTS)
 
 lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .

@@ -17,10 +17,15 @@ nav:
       - method.md
   - Write a model:
       - writing-a-model.md
+      - moments.md
   - Model families:
       - static-models.md
       - dynamic-models.md
+      - panels.md
+      - large-games.md
       - continuous-states.md
+      - demand.md
+      - auctions.md
   - Inference:
       - inference.md
       - results.md

@@ -15,11 +15,10 @@ from scipy.optimize import minimize
 from scipy.special import ndtr
 
 import seesjax as sj
+from tests import families
 
 KINDS, SUPPORT = ["weak", "strong"], (0.5, 2.6)
-TRUTH = {"weak:mu": 0.0, "weak:sigma": 0.25, "strong:mu": 0.25, "strong:sigma": 0.3}
-MIXES = [{"weak": 1, "strong": 1}, {"weak": 3, "strong": 1}, {"weak": 2, "strong": 3}]
-MODEL = sj.models.LogNormalAuction(kinds=KINDS, support=SUPPORT)
+MODEL, TRUTH, LINEUP = (families.auction()[key] for key in ("model", "params", "covariates"))
 
 # Each kind's power in F(v) = vᵏ, the numbers of bidders, the top bid and the revenue.
 POWER_CASES = [
@@ -68,7 +67,7 @@ def coverage(options):
         MODEL,
         TRUTH,
         n=options.auctions,
-        covariates=MODEL.lineup(*MIXES),
+        covariates=LINEUP,
         estimators={"SEES": sj.SEES()},
         replications=options.replications,
     )
@@ -142,7 +141,7 @@ def shooting_loglik(theta, data):
 
 
 def speed(options):
-    data = sj.simulate(MODEL, TRUTH, options.auctions, covariates=MODEL.lineup(*MIXES))
+    data = sj.simulate(MODEL, TRUTH, options.auctions, covariates=LINEUP)
     seconds = []
     for _ in range(4):
         began = time.process_time()

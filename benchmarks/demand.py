@@ -1,6 +1,6 @@
 """Random-coefficients demand: answers and speed beside pyblp, scaling, and coverage.
 
-    SEESJAX_DATA=... python benchmarks/demand.py [answers] [speed] [scaling] [study]
+    SEESJAX_DATA=... python -m benchmarks.demand [answers] [speed] [scaling] [study]
 
 pyblp is installed in an environment of its own, which `--environment` keeps for the next run.
 """
@@ -20,6 +20,7 @@ import pandas as pd
 from scipy import stats
 
 import seesjax as sj
+from tests import families
 
 HERE = Path(__file__).parent
 CAR_TERMS = "1 + hpwt + air + mpd + space"
@@ -157,7 +158,8 @@ def fit_seconds(model, products, estimator, runs=5):
 
 
 def timed(options, name, copies=1):
-    return launch(sys.executable, __file__, "--data", options.data, "--child", name, str(copies))
+    command = "-m", "benchmarks.demand", "--data", options.data, "--child", name, str(copies)
+    return launch(sys.executable, *command)
 
 
 def speed(options):
@@ -177,45 +179,14 @@ def scaling(options):
     print(f"94 markets {small:.3f} s, 940 markets {large:.3f} s: {large / small:.1f} times")
 
 
-def population(markets=2000):
-    """Markets of four to ten products, whose prices rise with their unobserved quality.
-
-    Each has a twin of the opposite quality, so the instruments are exactly valid in the pool.
-    """
-    random = np.random.default_rng(0)
-    ids = np.repeat(np.arange(markets), random.integers(4, 11, markets))
-    x, cost, quality = random.normal(size=(3, len(ids)))
-    table = pd.DataFrame({"market_ids": ids, "x": x, "cost": cost, "xi": 0.2 * quality})
-    table["distance"] = table.groupby("market_ids").x.transform(
-        lambda x: ((x.values[:, None] - x.values) ** 2).mean(axis=1)
-    )
-    table = pd.concat([table, table.assign(market_ids=ids + markets, xi=-table.xi)])
-    return table.assign(prices=3 + 0.5 * table.cost + table.xi)
-
-
 def study(options):
-    model = sj.models.LogitDemand(
-        linear="x + prices",
-        endogenous="prices",
-        instruments="cost + I(x**2) + distance + x:cost",
-        random="0 + x",
-        quality="xi",
-        quality_sd=0.2,
-    )
-    truth = {"Intercept": 1.0, "x": 1.0, "prices": -1.0, "sigma:x": 1.0}
-    done = sj.monte_carlo(
-        model,
-        truth,
-        n=200,
-        covariates=population(),
-        estimators=sj.SEES(),
-        replications=options.replications,
-    )
+    design = families.demand()
+    done = sj.monte_carlo(**design, estimators=sj.SEES(), replications=options.replications)
     print(done.summary())
     fits = done.estimates.query("converged").groupby("replication")
     rejected = stats.chi2(2).sf(-2 * fits["loglik"].first()) < 0.05
     print(f"The J test rejects at 5% in {rejected.mean():.1%} of {len(rejected)} replications")
-    again = sj.fit(model, done.sample(0))
+    again = sj.fit(design["model"], done.sample(0))
     gap = np.abs(again.params.values - fits.get_group(0)["estimate"].values).max()
     print(f"A fit to the first sample is within {gap:.0e} of the study's")
 

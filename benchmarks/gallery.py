@@ -1,6 +1,6 @@
 """Is the default fit right on models that the engine has never met?
 
-    python benchmarks/gallery.py [--samples 200] [--times] [NAME ...]
+    python -m benchmarks.gallery [--samples 200] [--times] [NAME ...]
 
 Each sample is fitted by default SEES and by an exact estimator. Of the samples that the exact one
 solves, 99.5% must be within 0.05 standard errors, and none converged beyond 0.1. With
@@ -18,8 +18,6 @@ import numpy as np
 import pandas as pd
 
 import seesjax as sj
-
-sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.gallery.designs import DESIGNS, Design
 
 

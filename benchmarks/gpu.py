@@ -1,7 +1,7 @@
 """The same studies on this machine's GPUs and on its CPU: their speed, and whether they agree.
 
     pip install ".[gpu]"
-    python benchmarks/gpu.py
+    python -m benchmarks.gpu
 
 It needs no data. The exit code is 1 if there is no GPU, or if the two disagree.
 """
@@ -15,22 +15,15 @@ import time
 
 # In standard errors. Devices round differently, so their solvers stop at slightly other points.
 MOST_GAP = 1e-3
-REPLICATIONS = {"monopoly": 20_000, "entry": 512, "bus": 512}
-
-
-def settings(sj, name):
-    if name == "monopoly":
-        return {"model": sj.models.Monopoly(), "params": {"theta": 1.0}, "n": 1000}
-    if name == "bus":
-        return {"model": sj.models.BusEngine(), "params": {"RC": 10.0, "theta11": 2.3}, "n": 8000}
-    players = {"walmart": "dbenton + southern", "kmart": "midwest"}
-    counties = sj.datasets.simulated_counties()
-    return {
-        "model": sj.models.EntryGame(players, market="pop + spc + urban"),
-        "params": counties.attrs["parameters"],
-        "n": len(counties),
-        "covariates": counties,
-    }
+REPLICATIONS = {
+    "monopoly": 20_000,
+    "entry": 512,
+    "bus": 512,
+    "hidden_types": 128,
+    "large_game": 4,
+    "demand": 128,
+    "auction": 64,
+}
 
 
 def devices():
@@ -43,8 +36,9 @@ def devices():
 def measure(name, replications):
     """The seconds of a first run, which compiles, and of a second; and the estimates."""
     import seesjax as sj
+    from tests import families
 
-    design, seconds = settings(sj, name), []
+    design, seconds = getattr(families, name)(), []
     for _ in range(2):
         began = time.perf_counter()
         study = sj.monte_carlo(**design, estimators=sj.SEES(), replications=replications)
@@ -73,7 +67,7 @@ def compare(name, replications):
     times = "".join(f"{seconds:>11.1f}" for seconds in (*gpu_seconds, *cpu_seconds))
     speedup = cpu_seconds[1] / gpu_seconds[1]
     print(
-        f"{name:<9}{replications:>13,}{times}{speedup:>9.1f}{gap:>9.0e}{differing:>14}", flush=True
+        f"{name:<13}{replications:>9,}{times}{speedup:>9.1f}{gap:>9.0e}{differing:>14}", flush=True
     )
     return gap <= MOST_GAP and not differing
 

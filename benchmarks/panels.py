@@ -19,9 +19,9 @@ from scipy.special import expit, log_expit
 
 import seesjax as sj
 from seesjax.replications.hidden_types import MILES, ROUTES, TRUTH, UNSEEN, fleet
+from tests import families
 
-TWO_BUSES = sj.models.Mixture(sj.models.BusEngine(50, 0.95), ["RC"], "bus")
-BUS_TRUTH = {"type1:RC": 4.0, "type2:RC": 7.0, "theta11": 20.0, "share2:Intercept": 0.3}
+TWO_BUSES, BUS_TRUTH = (families.hidden_types()[key] for key in ("model", "params"))
 
 
 def timed(function):

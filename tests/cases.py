@@ -20,9 +20,9 @@ STORE_TRUTH = {
 }
 
 
-def entry_game(**options):
+def entry_game(market="pop + spc + urban", **options):
     players = {"walmart": "dbenton + southern", "kmart": "midwest"}
-    return sj.models.EntryGame(players, "pop + spc + urban", **options)
+    return sj.models.EntryGame(players, market, **options)
 
 
 def store_game(size_transition=SIZE_MOVES):

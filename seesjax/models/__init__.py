@@ -1,17 +1,40 @@
 """Built-in models, a folder for each family. They use only what your own model can."""
 
-from seesjax.models import auctions, choice, demand, games, mixture, static
-from seesjax.models.auctions import *  # noqa: F403
-from seesjax.models.choice import *  # noqa: F403
-from seesjax.models.demand import *  # noqa: F403
-from seesjax.models.games import *  # noqa: F403
-from seesjax.models.mixture import *  # noqa: F403
-from seesjax.models.static import *  # noqa: F403
+from seesjax.models.auctions.first_price import FirstPriceAuction
+from seesjax.models.auctions.lognormal import LogNormalAuction
+from seesjax.models.choice.bus import BusEngine
+from seesjax.models.choice.continuous_bus import ContinuousBusEngine
+from seesjax.models.choice.continuous_choice import ContinuousChoice
+from seesjax.models.choice.dynamic_choice import DynamicChoice
+from seesjax.models.choice.innovations import EmpiricalShock, NormalShock
+from seesjax.models.choice.states import State
+from seesjax.models.choice.transitions import Transitions
+from seesjax.models.demand.logit import LogitDemand
+from seesjax.models.demand.pricing import Pricing
+from seesjax.models.games.dynamic_entry import DynamicEntryGame
+from seesjax.models.games.dynamic_game import DynamicGame
+from seesjax.models.games.industry import IndustryGame
+from seesjax.models.mixture import Mixture
+from seesjax.models.static.entry import EntryGame
+from seesjax.models.static.monopoly import Monopoly
 
-__all__: list[str] = []
-__all__ += auctions.__all__
-__all__ += choice.__all__
-__all__ += demand.__all__
-__all__ += games.__all__
-__all__ += mixture.__all__
-__all__ += static.__all__
+__all__ = [
+    "BusEngine",
+    "ContinuousBusEngine",
+    "ContinuousChoice",
+    "DynamicChoice",
+    "DynamicEntryGame",
+    "DynamicGame",
+    "EmpiricalShock",
+    "EntryGame",
+    "FirstPriceAuction",
+    "IndustryGame",
+    "LogNormalAuction",
+    "LogitDemand",
+    "Mixture",
+    "Monopoly",
+    "NormalShock",
+    "Pricing",
+    "State",
+    "Transitions",
+]

@@ -9,6 +9,7 @@ import pytest
 from scipy import optimize
 
 import seesjax as sj
+from seesjax.estimators.attempt import Attempt
 from tests.cases import Regression, regression_data
 
 DATA = regression_data()
@@ -75,13 +76,13 @@ def test_estimate_runs_under_a_users_jit_and_vmap():
 
 @pytest.mark.filterwarnings("ignore::seesjax.ConvergenceWarning")
 def test_fifty_fits_compile_once(monkeypatch):
-    traces, optimise = [], sj.SEES.optimise
+    traces, optimise = [], Attempt.optimise
 
     def counted(self, *arguments):
         traces.append(self)
         return optimise(self, *arguments)
 
-    monkeypatch.setattr(sj.SEES, "optimise", counted)
+    monkeypatch.setattr(Attempt, "optimise", counted)
     rng = np.random.default_rng(0)
     for number in range(50):
         game = sj.models.EntryGame({"a": "z", "b": "1"}, "x")

@@ -1,3 +1,4 @@
+import dataclasses
 import functools
 import re
 
@@ -15,6 +16,7 @@ from seesjax.montecarlo.plan import Plan
 from seesjax.montecarlo.replication import Hardware, run_batches
 from seesjax.montecarlo.sampling import Population
 from seesjax.solvers import linalg
+from tests import families
 from tests.montecarlo import children
 from tests.montecarlo.markets import ROWS, TRUTH, Ring, Spillover, assert_same_estimates, run_study
 
@@ -38,12 +40,12 @@ def finish(process):
     assert process.exitcode == 0
 
 
-def study_program(model, estimator, params=TRUTH):
+def study_program(model, estimator, params=TRUTH, n=ROWS, hardware=GPU, **sampling):
     """What a study would run on a GPU, 64 replications at a time."""
-    designs = build_designs(model, params, ROWS)
-    plan = Plan(Population(model), designs, {"only": estimator}, Options.build(model), seed=0)
-    (experiment,) = plan.experiments()
-    return jax.jit(lambda span: run_batches(experiment, span, GPU).arrays)
+    population = Population.build(model, sampling.get("covariates"), sampling.get("periods"))
+    designs, options = build_designs(population.model, params, n), Options.build(population.model)
+    (experiment,) = Plan(population, designs, {"only": estimator}, options, seed=0).experiments()
+    return jax.jit(lambda span: run_batches(experiment, span, hardware).arrays)
 
 
 @functools.cache
@@ -79,8 +81,10 @@ def test_each_study_lowers_for_cuda_with_nothing_left_on_the_host(name):
     assert all(call.startswith("cu") for call, _ in calls), calls
 
 
-def test_a_separable_study_lowers_for_cuda():
-    program = study_program(sj.models.Monopoly(), sj.SEES(), {"theta": 1.0})
+@pytest.mark.parametrize("name", ["monopoly", "hidden_types", "large_game", "demand", "auction"])
+def test_each_family_lowers_for_two_gpus(name):
+    pair = dataclasses.replace(GPU, mesh=jax.sharding.AbstractMesh((2,), ("replications",)))
+    program = study_program(estimator=sj.SEES(), hardware=pair, **getattr(families, name)())
     assert all(call.startswith("cu") for call, _ in external_calls(program, "cuda"))
 
 

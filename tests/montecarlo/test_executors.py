@@ -1,4 +1,5 @@
 import concurrent.futures
+import importlib
 import os
 import signal
 import subprocess
@@ -55,6 +56,24 @@ def test_two_dask_workers_agree_and_each_compiles_once(client, unbroken):
     again = run_study(model, executor=client.get_executor(), seed=1, replications=500)
     assert_same_estimates(again, run_study(seed=1, replications=500))
     assert list(client.run(children.count_traces).values()) == [1, 1]
+
+
+def test_a_dask_worker_with_an_old_module_is_refused(client, tmp_path, monkeypatch):
+    source = (
+        "from tests.montecarlo.markets import Spillover\n"
+        "class Edited(Spillover):\n"
+        "    def psi(self, p, theta, row):\n"
+        "        return {} * super().psi(p, theta, row)\n"
+    )
+    for folder, factor in {"old": 1.0, "new": 0.5}.items():
+        (tmp_path / folder).mkdir()
+        (tmp_path / folder / "edited_market.py").write_text(source.format(factor))
+    client.run(lambda folder: sys.path.insert(0, folder), str(tmp_path / "old"))
+    monkeypatch.syspath_prepend(tmp_path / "new")
+    model, store = importlib.import_module("edited_market").Edited(), tmp_path / "store"
+    with pytest.raises(sj.ModelError, match="holds another version of Edited"):
+        run_study(model, executor=client.get_executor(), store=store)
+    assert not chunk_files(store)
 
 
 def test_killing_a_dask_worker_loses_nothing(client, tmp_path):

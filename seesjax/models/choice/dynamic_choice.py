@@ -267,7 +267,9 @@ class DynamicChoice(markov.Discounted, FiniteModel):
 
         # Cells may far outnumber the rows, so the row is picked first.
         def pick(table: Array) -> Array:
-            return table[row[PERIOD], :, row["state"]] if table.ndim == 3 else table[:, row["state"]]
+            return (
+                table[row[PERIOD], :, row["state"]] if table.ndim == 3 else table[:, row["state"]]
+            )
 
         values = pick(self._payoffs(theta)) + self.discount_at(theta) * pick(self._ahead(p, theta))
         return bellman.log_policy(values[:, None])[:, 0]

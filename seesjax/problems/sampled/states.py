@@ -67,7 +67,11 @@ class Sample(NamedTuple):
         masses, spare = jnp.append(self.masses, ahead), _length(self.anywhere)
         masses = jnp.append(masses, jnp.full(spare, _SHARE_ANYWHERE * masses.sum() / spare))
         most = model.count_states()
-        return (states, masses) if most is None or most >= len(masses) else _merged(states, masses, most)
+        return (
+            (states, masses)
+            if most is None or most >= len(masses)
+            else _merged(states, masses, most)
+        )
 
 
 def count_states(model: SampledModel, sieve: Features) -> int:

@@ -1,0 +1,100 @@
+"""States that are too many to list: a user's own model, and the parts of a game's sieve."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from jax.scipy.stats import norm
+
+import seesjax as sj
+from seesjax.core.parameters import Theta
+from seesjax.models.games.features import GameFeatures
+from seesjax.models.games.payoffs import expected_payoffs, is_fitted
+from tests.cases import SIZE_MOVES
+
+SURVIVAL = np.linspace(0.5, 0.95, 30)
+
+
+class Plant(sj.SampledModel):
+    """The price of a plant whose 30 machines each earn a rent until they fail: 2³⁰ states."""
+
+    parameters = (sj.Parameter("rent"), sj.Parameter("upkeep"))
+    covariates, outcomes = tuple(f"machine{j}" for j in range(30)), ("price",)
+
+    def working(self, state):
+        return jnp.array([state[name] for name in self.covariates])
+
+    def features(self, state, degree):
+        return jnp.append(1.0, self.working(state))
+
+    def psi(self, p, theta, state):
+        later = p.at(jnp.append(1.0, SURVIVAL * self.working(state)))
+        return theta["rent"] * self.working(state).sum() - theta["upkeep"] + 0.9 * later
+
+    def loglik(self, p, theta, row):
+        return norm.logpdf(row["price"], p(row))
+
+    def draw_anywhere(self, key, n):
+        return dict(
+            zip(self.covariates, 1.0 * jax.random.bernoulli(key, 0.5, (30, n)), strict=True)
+        )
+
+    def draw_outcomes(self, key, p, theta, data):
+        mean = jax.vmap(p)(data)
+        return {"price": mean + jax.random.normal(key, mean.shape)}
+
+    def draw_next(self, key, p, theta, data):
+        lasts = jax.random.bernoulli(key, SURVIVAL[:, None], (30, len(data["price"])))
+        return dict(zip(self.covariates, lasts * self.working(data), strict=True))
+
+
+def test_a_users_sampled_model_matches_its_closed_form():
+    random = np.random.default_rng(0)
+    working = random.integers(2, size=(500, 30))
+    design = np.column_stack([working @ (1 / (1 - 0.9 * SURVIVAL)), np.full(500, -10)])
+    price = design @ [1.0, 2.0] + random.normal(size=500)
+    expected = sm.OLS(price, design).fit(cov_type="fixed scale")
+    result = sj.fit(Plant(), dict(zip(Plant.covariates, working.T, strict=True), price=price))
+    assert (
+        result.converged and np.abs((result.params - expected.params) / expected.bse).max() < 0.01
+    )
+    np.testing.assert_allclose(result.std_errors, expected.bse, rtol=1e-3)
+
+
+class Crowded(sj.models.DynamicGame):
+    """No closed form: any function of the rivals' number, and one rival who matters more."""
+
+    parameters = (sj.Parameter("a", 1.0),)
+
+    def payoff(self, theta, active, lagged, size):
+        return active * (theta["a"] / (1 + active.sum()) ** 2 - jnp.roll(active, 1) + lagged)
+
+
+@pytest.mark.parametrize("kind", [sj.models.DynamicEntryGame, Crowded])
+def test_expectations_equal_sums_over_all_profiles(kind):
+    game = kind([f"a{i}" for i in range(9)], [f"l{i}" for i in range(9)], "size", SIZE_MOVES)
+    rules, random = game.rules, np.random.default_rng(0)
+    theta = Theta(jnp.asarray(random.normal(size=len(game.names))), game.names)
+    active, profiles = random.random(9), np.array(list(itertools.product([0, 1], repeat=9)))
+    chances, sides = np.stack([1 - active, active]), np.stack([1 - profiles, profiles], axis=1)
+    joint = (sides * chances).sum(axis=1).prod(axis=1)
+
+    @jax.jit
+    def both_ways(chances):
+        at = rules.situation({"state": jnp.asarray(700)})
+        payoffs = jax.vmap(lambda a: game.payoff(theta, a, at.levels, at.size + 1.0))(
+            1.0 * profiles
+        )
+        features = GameFeatures(rules, None, 3)
+        everywhere = jax.vmap(features.at)(rules.situation({"state": jnp.arange(5 * 512)}))
+        later = jnp.kron(jnp.asarray(SIZE_MOVES)[at.size], joint) @ everywhere
+        listed = jnp.einsum("p,pai,pi->ai", joint, sides, payoffs) / chances, later
+        means = expected_payoffs(rules, theta, chances, at, rules.allowed(at))
+        return (means, features.following(at, chances)), listed
+
+    assert is_fitted(rules) == (kind is Crowded)
+    for ours, listed in zip(*both_ways(chances), strict=True):
+        np.testing.assert_allclose(ours, listed, atol=1e-8)

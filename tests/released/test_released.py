@@ -1,0 +1,51 @@
+"""Programs and files of earlier releases keep working. The files here are never regenerated."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import seesjax as sj
+from tests.montecarlo.markets import Spillover, run_study
+from tests.released import surface
+
+HERE = Path(__file__).parent
+RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(HERE.glob("*.json"))}
+STORES = sorted(HERE.parent.glob("montecarlo/format*/own-model"))
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_name_takes_the_arguments_that_it_did(release):
+    today, broken = surface.names(), {}
+    for name, arguments in RELEASES[release]["names"].items():
+        then, now = arguments.split(), today.get(name, "gone").split()
+        ordered = [each.rstrip("=") for each in then if each[0] != "*"]
+        required = [{x.lstrip("*") for x in each if x[-1] != "="} for each in (then, now)]
+        keeps_order = [each.rstrip("=") for each in now[: len(ordered)]] == ordered
+        keeps_names = {x.strip("*=") for x in then} <= {x.strip("*=") for x in now}
+        if not (keeps_order and keeps_names and required[1] <= required[0]):
+            broken[name] = then, now
+    assert not broken
+
+
+@pytest.mark.parametrize("name", surface.SAMPLES)
+def test_a_seed_draws_the_sample_that_it_did(name):
+    for release in RELEASES.values():
+        assert surface.draws(name) == pytest.approx(release["draws"][name], rel=1e-6)
+
+
+@pytest.mark.parametrize("folder", STORES, ids=lambda path: path.parent.name)
+def test_a_store_of_a_users_model_resumes_unless_the_model_changed(folder, tmp_path):
+    store = shutil.copytree(folder, tmp_path / "store")
+    settings = {"estimators": {"SEES": sj.SEES(), "MLE": sj.MLE()}, "store": store}
+
+    def psi(self, p, theta, row):
+        return theta["level"] + theta["slope"] * row["x"] + p / 2.1
+
+    with pytest.raises(ValueError, match="computes something else"):
+        run_study(type("Spillover", (Spillover,), {"psi": psi})(), replications=10, **settings)
+    saved, resumed = sj.load(store).estimates, run_study(replications=10, **settings).estimates
+    assert len(saved) == 32 and len(resumed) == 40
+    pd.testing.assert_frame_equal(resumed[:32], saved, check_exact=True)
