@@ -206,7 +206,8 @@ def main():
     options.folder = options.data / "demand"
     if options.child:
         name, copies = options.child
-        return fit_seconds(*cereal(options.folder, int(copies)), ESTIMATORS[name])
+        fit_seconds(*cereal(options.folder, int(copies)), ESTIMATORS[name])
+        return
     with tempfile.TemporaryDirectory() as scratch:
         options.environment = options.environment or Path(scratch) / "pyblp"
         for name in options.parts or parts:

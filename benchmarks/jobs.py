@@ -36,6 +36,7 @@ def estimator(name):
     return {
         "SEES": sj.SEES,
         "joint": lambda: sj.SEES("joint"),
+        "K10": lambda: sj.SEES(sieve=sj.sieves.BSpline(10)),
         "K30": lambda: sj.SEES(sieve=sj.sieves.BSpline(30)),
         "MLE": sj.MLE,
         "MPEC": sj.MPEC,
@@ -63,15 +64,29 @@ def model(name):
 def fit(name, method, rows=None):
     import seesjax as sj
 
-    if (FOLDER / "cache").exists():
-        sj.enable_cache(FOLDER / "cache")
+    shown = []
 
     def run(frame):
         result = sj.fit(model(name), frame, estimator(method))
         assert result.converged, result.status
+        if not shown:
+            shown.append(str(result.summary()))
         return result.params.to_numpy(), result.std_errors.to_numpy()
 
     return run, resamples(name, rows and int(rows)), None
+
+
+def cached_fit(name, method):
+    import seesjax as sj
+
+    sj.enable_cache(FOLDER / "cache")
+    return fit(name, method)
+
+
+def fewer_rows(name, method):
+    run, samples, _ = fit(name, method)
+    frame = next(samples)
+    return run, (frame[dropped:] for dropped in range(0, 3 * MOST, 3)), None
 
 
 def study(method):

@@ -1,6 +1,6 @@
 """Time seesjax beside its peers and against itself, and check that the answers agree.
 
-    SEESJAX_DATA=folder python benchmarks/speed.py [peers] [markets] [cache] [models] [states]
+    SEESJAX_DATA=folder python benchmarks/speed.py [peers] [markets] [rows] [models] [states]
 
 "First" is a new process with an empty cache, imports included. "Again" is a later call in that
 process, on new data of the same shape. It exits with 1 if a bound is missed.
@@ -21,13 +21,15 @@ FIXED_POINT = "peer_fit entry_statsmodels jia"
 ECONIRL = "peer_fit bus_econirl bus90"
 # The job, its peer, which timing, and the least ratio that will do.
 RACES = {
-    "Monopoly study, SEES, again": ("study SEES", STATSMODELS_LOOP, "again", 25),
+    "Monopoly study, SEES, again": ("study SEES", STATSMODELS_LOOP, "again", 70),
     "Monopoly study, joint, again": ("study joint", NUMPY_SEES, "again", 3),
     "Monopoly study, SEES, first": ("study SEES", STATSMODELS_LOOP, "first", 1.5),
-    "Jia fit, SEES, again": ("fit jia SEES", FIXED_POINT, "again", 10),
-    "Jia fit, MLE, again": ("fit jia MLE", FIXED_POINT, "again", 100),
+    "Jia fit, SEES, again": ("fit jia SEES", FIXED_POINT, "again", 100),
+    "Jia fit, SEES K = 10, again": ("fit jia K10", FIXED_POINT, "again", 30),
     "Jia fit, SEES K = 30, again": ("fit jia K30", FIXED_POINT, "again", 1),
-    "Jia fit, SEES, first": ("fit jia SEES", FIXED_POINT, "first", 0.4),
+    "Jia fit, MLE, again": ("fit jia MLE", FIXED_POINT, "again", 400),
+    "Jia fit, SEES, first": ("fit jia SEES", FIXED_POINT, "first", 0.8),
+    "Jia fit, SEES, first, cached": ("cached_fit jia SEES", FIXED_POINT, "first", 1.5),
     "Bus, SEES, again": ("fit bus90 SEES", ECONIRL, "again", 300),
     "Bus, MLE, again": ("fit bus90 MLE", ECONIRL, "again", 300),
     "Bus, SEES, first": ("fit bus90 SEES", ECONIRL, "first", 2.5),
@@ -40,9 +42,12 @@ MB = 2**20
 
 def peers(folder, options):
     """seesjax against other tools on the same job"""
-    jobs = dict.fromkeys(job for race in RACES.values() for job in race[:2])
-    times = measure(folder, jobs, options.runs, {ECONIRL: econirl_python(options.econirl)})
-    for name, (job, rival, when, least) in RACES.items():
+    races = {name: race for name, race in RACES.items() if name.startswith(options.only)}
+    jobs = dict.fromkeys(job for race in races.values() for job in race[:2])
+    measure(folder, [job for job in jobs if job.startswith("cached")], 1)
+    pythons = {ECONIRL: econirl_python(options.econirl)} if ECONIRL in jobs else {}
+    times = measure(folder, jobs, options.runs, pythons)
+    for name, (job, rival, when, least) in races.items():
         ours, peer = times[job], times[rival]
         ratio, gap = getattr(peer, when) / getattr(ours, when), ours.gap(peer)
         yield {
@@ -71,20 +76,15 @@ def markets(folder, options):
             "ratio": large.again / small.again,
             "200,000": huge.again,
             "MB at 200,000": huge.peak // MB,
-            "ok": large.again <= 12 * small.again and huge.peak < 4e9,
+            "ok": large.again <= 11 * small.again and huge.peak < 4e9,
         }
 
 
-def cache(folder, options):
-    """A new process's first Jia fit, with the persistent cache"""
-    job = "fit jia SEES"
-    without = measure(folder, [job], options.runs)[job].first
-    (folder / "cache").mkdir()
-    filling = measure(folder, [job], 1)[job].first
-    filled = measure(folder, [job], options.runs)[job].first
-    (folder / "cache").rename(folder / "used cache")
-    share = filled / min(without, filling)
-    yield {"none": without, "empty": filling, "filled": filled, "share": share, "ok": share <= 0.5}
+def rows(folder, options):
+    """The Jia fit on a few rows fewer, as a share of a first call"""
+    (timing,) = measure(folder, ["fewer_rows jia SEES"], options.runs).values()
+    share = timing.again / timing.first
+    yield {"first": timing.first, "fewer rows": timing.again, "share": share, "ok": share < 0.1}
 
 
 def models(folder, options):
@@ -114,11 +114,12 @@ def _against_mle(folder, name):
 
 
 def main():
-    sections = {each.__name__: each for each in (peers, markets, cache, models, states)}
+    sections = {each.__name__: each for each in (peers, markets, rows, models, states)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; all by default")
     parser.add_argument("--data", type=Path, default=os.environ.get("SEESJAX_DATA"))
     parser.add_argument("--runs", type=int, default=3, help="fresh processes for each median")
+    parser.add_argument("--only", default="", help="the beginning of the names of the races to run")
     parser.add_argument("--econirl", default=HERE / ".venv-econirl", help="its own environment")
     options = parser.parse_args()
     if options.data is None or not set(options.sections) <= set(sections):

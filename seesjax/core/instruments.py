@@ -85,7 +85,7 @@ def require_independent(
             within = _within(matrix, ways)
             lost = np.linalg.norm(within, axis=0) <= _LEFT_OVER * np.linalg.norm(matrix, axis=0)
             if lost.any():
-                listed = ", ".join(repr(names[j]) for j in np.flatnonzero(lost))
+                listed = ", ".join(repr(names[j]) for j in np.flatnonzero(lost).tolist())
                 raise DataError(f"The absorbed fixed effects leave no variation in {listed}.")
             require_full_rank(within, names)
     except DataError as error:

@@ -55,7 +55,7 @@ class Moments(Criterion):
             weights = masses.reshape(data[MEMBERS].shape).max(axis=1)
         return Moments(weights, masses, data.get(UNIT), instruments_of(model, data, masses))
 
-    def weighted(self, root: Array, scale: Array, centre: Array) -> Self:
+    def weighted(self, root: Array, scale: Array, centre: Array | float) -> Self:
         return dataclasses.replace(self, root=root, scale=scale, centre=centre)
 
     @property

@@ -109,7 +109,9 @@ class Theta(eqx.Module):
     def __getitem__(self, name: str | Sequence[str]) -> Array:
         if name in self.names:
             return self.vector[self.names.index(name)]
-        wanted = name if isinstance(name, tuple | list) else _elements(name, self.names) or [name]
+        wanted: Any = name
+        if not isinstance(name, tuple | list):
+            wanted = _elements(wanted, self.names) or [name]
         require_known(wanted, self.names, "theta[...]")
         return self.vector[np.array([self.names.index(each) for each in wanted], dtype=int)]
 

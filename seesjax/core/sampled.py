@@ -153,7 +153,7 @@ def walk(
         rows = now | model.draw_outcomes(outcome_key, p, theta, now)
         moved = model.draw_next(next_key, p, theta, rows)
         return {
-            name: jnp.where(period < periods, moved.get(name, old).T, old.T).T.astype(old.dtype)
+            name: jnp.where(period < periods, (now | moved)[name].T, old.T).T.astype(old.dtype)
             for name, old in now.items()
         }
 

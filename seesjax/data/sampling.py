@@ -36,7 +36,7 @@ class Design(NamedTuple):
             frame, name = _named(frame, way, "second cluster" if number else "cluster")
             clusters.append(name)
         if missing == "drop":
-            used = [*covariate_columns(model), *model.outcomes]
+            used: list[str | None] = [*covariate_columns(model), *model.outcomes]
             used += [model.unit_column, market, weights, *clusters]
             frame = frame.drop_missing(name for name in used if name is not None)
         design = Design(frame, model.unit_column, weights, tuple(clusters))

@@ -82,13 +82,14 @@ def _run_in_turn(
     model: Model, data: Data, attempts: list[Estimator], options: Options, sampling: Sampling
 ) -> Solution:
     solution = run(model, data, attempts[0], options, sampling)
+
+    def retry(attempt: Estimator, _: Any) -> tuple[Solution, Array]:
+        return run(model, data, attempt, options, sampling), jnp.array(False)
+
     for attempt in attempts[1:]:
         # Under `vmap`, a loop is skipped when no lane needs it, and a `cond` is not.
-        solution, _ = lax.while_loop(
-            lambda state: state[1],
-            lambda _, attempt=attempt: (run(model, data, attempt, options, sampling), False),
-            (solution, ~solution.converged),
-        )
+        state = solution, ~solution.converged
+        solution, _ = lax.while_loop(lambda x: x[1], functools.partial(retry, attempt), state)
     return solution
 
 
@@ -170,7 +171,7 @@ def _in_canonical_form(
     """Solve once more if the estimate is a relabelling, such as of types, of the standard one."""
     solve, blank = stage(solve, start)
 
-    def iterate(state: tuple[Solution, Array, Array, Array]) -> tuple[Solution, Any, Any, Any]:
+    def iterate(state: tuple[Solution, Array, Any, Any]) -> tuple[Solution, Any, Any, Any]:
         _, start, first, _ = state
         solution = solve(start)
         theta = jnp.asarray(model.canonical(Theta(solution.theta, model.names)))

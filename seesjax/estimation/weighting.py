@@ -7,7 +7,7 @@ loop holds every search, and so a second step compiles nothing more.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -218,9 +218,10 @@ def _inverse_root(matrix: Array) -> tuple[Array, Array]:
 def _reported(solution: Solution, scale: Array, two_step: Array) -> Solution:
     """The solution without the search's scale, so that its `loglik` is −objective / 2."""
 
-    def unscaled(part: object) -> object:
+    def unscaled(part: Any) -> Any:
         return part and dataclasses.replace(part, loglik=part.loglik / scale)
 
+    assert solution.moments is not None
     return dataclasses.replace(
         solution,
         loglik=-solution.moments.objective / 2,

@@ -193,7 +193,7 @@ def _fields_of(model: Any) -> tuple[Any, ...]:
     parts = Parts()
     form = parts.describe(model)
     mutable = (x for x in parts.arrays if isinstance(x, np.ndarray))
-    return form, built_in_state(), *(zlib.crc32(np.ascontiguousarray(x)) for x in mutable)
+    return form, built_in_state(), *(zlib.crc32(x.tobytes()) for x in mutable)
 
 
 _sitting: contextvars.ContextVar[Sitting | None] = contextvars.ContextVar("sitting", default=None)

@@ -108,7 +108,7 @@ class Parts:
         held = object.__getattribute__(value, "__dict__")
         fields = tuple(
             (name, self.describe(held[name], static or fixed, guarded))
-            for name, fixed in _fields(type(value))
+            for name, fixed in _fields(value.__class__)
             if name in held
         )
         return "record", kind, fields
@@ -240,7 +240,7 @@ def _outline(kind: type) -> Outline:
             # One of seesjax's methods, but not one that was put in the place of another.
             inner = getattr(member, "fget", None) or getattr(member, "func", member)
             place = getattr(inner, "__qualname__", "").rpartition(".")[0]
-            mark = getattr(inner, "__name__", None), place
+            mark: Any = getattr(inner, "__name__", None), place
             steady = is_own_code(member)
         else:
             mark = parts.describe(member, static=True) if owner in own else None

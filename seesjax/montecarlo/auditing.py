@@ -95,11 +95,12 @@ def _after_an_upgrade(
     old = select(stored, np.sort(np.argsort(failures, kind="stable")[:_FIRST]))
     new, converged = recompute(design, old["replication"]), old["status"] == Status.CONVERGED
     if not converged.any():
-        return next(((old, new, *at) for at in np.argwhere(old["status"] != new["status"])), None)
+        differing = np.argwhere(old["status"] != new["status"]).tolist()
+        return next(((old, new, row, column) for row, column in differing), None)
     wrong = converged & ~_agree(old, new, _SOLVERS)
     for column, estimator in enumerate(experiment.estimators):
         allowed = (1 - _SOLVERS.share) * converged[:, column].sum()
-        for row in np.flatnonzero(wrong[:, column]):
+        for row in np.flatnonzero(wrong[:, column]).tolist():
             then = {name: x[row, column] for name, x in old.items() if x.ndim > 1}
             if not _repeats(experiment, estimator, old["replication"][row], then):
                 allowed -= 1

@@ -66,7 +66,7 @@ class Plan:
                 first = draw_replication(model, truth(design.theta), stream, np.uint32(0), design.n)
                 check_indices(model, jax.device_get(first.data))
             parts = model, estimators, self.options, truth(design.theta), stream
-            experiments.append(Experiment(*jax.tree.map(_portable, parts), design.n))
+            experiments.append(jax.tree.map(_portable, Experiment(*parts, design.n)))
         return experiments
 
     def code(self, experiments: list[Experiment]) -> Code:
@@ -109,7 +109,7 @@ def _portable(leaf: Any) -> Any:
         return leaf
     if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
         words = np.asarray(jax.random.key_data(leaf))
-        return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
+        return jax.random.wrap_key_data(jax.device_put(words), impl=jax.random.key_impl(leaf))
     return np.asarray(leaf)
 
 

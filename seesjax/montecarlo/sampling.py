@@ -135,7 +135,7 @@ class Population:
         elif unit is None or (unit in frame and self.layout.census is None):
             return frame
         else:
-            labels = {unit: position if heads is None else units.numbers(heads)}
+            labels = {unit: np.asarray(position if heads is None else units.numbers(heads))}
         frame = frame.assign(**labels)
         return frame[[*labels, *frame.columns.drop(list(labels))]]
 

@@ -2,15 +2,13 @@
 
 import dataclasses
 import statistics
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from seesjax.montecarlo.outline import Outline
 from seesjax.montecarlo.records import Records, select
-from seesjax.report.layout import FloatFormat, Layout, plain_layout
+from seesjax.report.layout import FloatFormat, Formats, Layout, plain_layout
 from seesjax.report.table import Table
 from seesjax.status import Status
 
@@ -128,9 +126,7 @@ def _table(frame: pd.DataFrame, outline: Outline, level: float) -> Table:
     return Table(frame, title=title, notes=notes, formats=formats, arrange=_errors_beneath)
 
 
-def _errors_beneath(
-    frame: pd.DataFrame, formats: Mapping[Any, str], float_format: FloatFormat
-) -> Layout:
+def _errors_beneath(frame: pd.DataFrame, formats: Formats, float_format: FloatFormat) -> Layout:
     """Print each Monte Carlo standard error under its statistic, as journals do."""
     paired = {name: f"{name}_mcse" for name in _STATISTICS if {name, f"{name}_mcse"} <= set(frame)}
     if not paired:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -56,7 +57,8 @@ def _report(
     parts = {"all": implied}
     for labels in splits:
         parts |= dict(list(implied.groupby(labels)))
-    title = f"{name}: {len(bids):,} bids, {len(result.model.bidders.mixes)} mixes of bidders"
+    bound: Any = result.model
+    title = f"{name}: {len(bids):,} bids, {len(bound.bidders.mixes)} mixes of bidders"
     rows = pd.DataFrame([_compare(part) for part in parts.values()], index=list(parts))
     yield Table(rows, title=title, notes=_NOTES)
 

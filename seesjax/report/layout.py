@@ -67,7 +67,8 @@ class Layout:
         decimal: str = ".",
     ) -> "Layout":
         """The table under these options, which mean what they do in pandas."""
-        stubs, body = self.stubs, []
+        stubs = self.stubs
+        body: list[Any] = []
         for cells in self.body:
             labels = cells[:stubs]
             if sparsify is False and body:

@@ -17,7 +17,7 @@ from seesjax.core.parameters import Theta
 from seesjax.core.sampling import WEIGHT, with_units
 from seesjax.data.frame import Frame
 from seesjax.data.sampling import source_rows
-from seesjax.errors import ConvergenceWarning
+from seesjax.errors import ConvergenceWarning, ModelError
 from seesjax.report.table import Table
 from seesjax.results.context import FitContext
 from seesjax.results.functions import as_arrays, differentiating, flatten, is_finite, name_of

@@ -158,7 +158,7 @@ class _Profile:
         self.is_scaled = record.cov_type in ("robust", "cluster")
         self._cov = record.cov
         if self.is_scaled:
-            self._cov = fit.refit(self._options).cov
+            self._cov = np.asarray(fit.refit(self._options).cov)
 
     def limit(self, j: int, side: int, critical: float) -> float:
         """The lower limit of parameter `j` if `side` is −1, and the upper if it is 1."""

@@ -90,7 +90,7 @@ def bootstrap(
     require_count(replications, 2, "replications")
     require_count(seed, 0, "seed")
     codes = resampled_groups(fit, cluster)
-    plain = {"cov_type": np.asarray(0), "calibration_noise": False}
+    plain: dict[str, Any] = {"cov_type": np.asarray(0), "calibration_noise": False}
     options = dataclasses.replace(fit.options, start=record.theta, starts=1, **plain)
     options = recentred(record, options)
     units = np.arange(len(fit.sampling.counts)) if codes is None else codes

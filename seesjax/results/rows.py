@@ -102,7 +102,7 @@ def fitted_branch(record: Record, fitted: pd.Index, wanted: pd.Index) -> np.ndar
     return p if len(wanted) == len(p) else None
 
 
-def usable_guess(guess: Array | None, model: Any, theta: Theta, data: Data) -> Array | None:
+def usable_guess(guess: Any, model: Any, theta: Theta, data: Data) -> Array | None:
     """`guess`, with the model's own in place of NaN.
 
     A pseudo-likelihood fits the model's policy form, whose p may have another shape.

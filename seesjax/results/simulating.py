@@ -34,12 +34,13 @@ def simulate(
         labels = covariates.index
     population = Population.build(model, covariates, periods)
     assert population.rows is not None and population.pool is not None
-    guess = fitted_branch(record, labels, population.rows.index)
+    rows = population.rows
+    guess = fitted_branch(record, labels, rows.index)
     theta = Theta(jnp.asarray(record.theta), model.names)
     usable = usable_guess(guess, model, theta, population.pool)
     if usable is not None:
         population = dataclasses.replace(population, guess=np.asarray(usable))
     if n is None:
-        unit, rows = model.unit_column, population.rows
+        unit = model.unit_column
         n = rows[unit].nunique() if unit in rows else len(rows)
     return population.simulate(params, n, seed)

@@ -22,6 +22,7 @@ from seesjax.identity.door import Entry, Log, replay
 from seesjax.identity.forms import Form, Parts, build, built_in_state, position, shapes
 from seesjax.identity.library import short_hash
 from seesjax.solvers.lapack import unbatched
+from seesjax.solvers.room import with_room
 from seesjax.solvers.watching import stoppable, watch
 from seesjax.support.collector import paused_collector
 
@@ -76,8 +77,8 @@ class Code:
         if not _is_top_level():
             return (self.in_ours if in_ours else self.in_theirs)(*arrays)
         if (watcher := watch.get()) is None:
-            return self.alone(*arrays)
-        return watcher.run(functools.partial(self.watched, *arrays))
+            return with_room(self.alone)(*arrays)
+        return watcher.run(functools.partial(with_room(self.watched), *arrays))
 
     @functools.cached_property
     def in_ours(self) -> Callable[..., Any]:

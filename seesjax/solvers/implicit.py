@@ -17,7 +17,7 @@ from seesjax.solvers.box import second_order
 from seesjax.solvers.krylov import Krylov, solve_linear
 
 Condition = Callable[[Array, Array], Array]
-Factor = linalg.Factor | Krylov
+Factor = linalg.Solver
 
 
 def sensitivity(condition: Condition, x: Array, theta: Array, factor: Factor) -> Array:
@@ -49,7 +49,7 @@ def implicit_root(condition: Condition, x: Array, theta: Array, factor: Factor) 
     search = factor.search if isinstance(factor, Krylov) else None
 
     @jax.custom_jvp
-    def root(theta: Array, x: Array, factor: linalg.Factor | None) -> Array:
+    def root(theta: Array, x: Array, factor: Factor | None) -> Array:
         return x
 
     @root.defjvp

@@ -46,8 +46,9 @@ def is_guarded(equation: core.JaxprEqn) -> bool:
     inner = equation.params.get("call") if equation.primitive.name == "custom_vmap_call" else None
     if inner is not None:
         return is_own_file(inner.jaxpr.debug_info.func_filename)
-    branches = equation.params.get("branches_platforms") and equation.params["branches"]
-    return bool(branches) and is_own_file(branches[0].jaxpr.debug_info.func_filename)
+    if not equation.params.get("branches_platforms"):
+        return False
+    return is_own_file(equation.params["branches"][0].jaxpr.debug_info.func_filename)
 
 
 def _batch(equation: core.JaxprEqn) -> tuple[int, ...]:

@@ -34,14 +34,14 @@ class Roots(NamedTuple):
 
     point: Array
     step: Array
-    factor: linalg.Factor | Krylov
+    factor: linalg.Solver
     merit: Array
     found: Array
 
 
 def linearise(
     function: Function, x: Array, search: Search | None = None
-) -> tuple[Array, linalg.Factor | Krylov]:
+) -> tuple[Array, linalg.Solver]:
     """The function's value, and the factor of its Jacobian. With `search`, no matrix is formed."""
     if search is not None:
         value, product = jax.linearize(function, x)

@@ -141,7 +141,7 @@ def spaced(count: int) -> Array:
 def integral(function: Callable[[Array], Array], nodes: int) -> Array:
     """The integral from 0 to 1, by Gauss–Legendre."""
     places, weights = np.polynomial.legendre.leggauss(nodes)
-    return weights / 2 @ jax.vmap(function)(jnp.asarray(places + 1) / 2)
+    return jnp.asarray(weights) / 2 @ jax.vmap(function)(jnp.asarray(places + 1) / 2)
 
 
 def invert(rising: Callable[[Array], Array], target: Array) -> Array:

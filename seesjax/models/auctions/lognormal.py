@@ -1,7 +1,7 @@
 """The first-price auction with lognormal values."""
 
 import math
-from typing import Self, final
+from typing import TYPE_CHECKING, Any, Self, final
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,10 @@ class LogNormalAuction(FirstPriceAuction):
     Without a `support`, a fit takes about four standard deviations either side of the median
     value, in an auction with the sample's average covariates. It is `result.model.support`.
     """
+
+    if TYPE_CHECKING:
+        # equinox hands down the base's arguments, and a type checker would take its fields.
+        def __init__(self, *args: Any, **kwargs: Any) -> None: ...
 
     def __check_init__(self) -> None:
         if self.values_range is not None and not self.values_range.geometric:

@@ -63,6 +63,8 @@ def _log_add_exp(a: Array, b: Array) -> Array:
 
 
 @_log_add_exp.defjvp
-def _log_add_exp_rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, ...]:
+def _log_add_exp_rule(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
     (a, b), (da, db) = primals, tangents
     return _log_add_exp(a, b), da + lax.logistic(b - a) * (db - da)

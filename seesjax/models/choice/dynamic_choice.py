@@ -58,7 +58,7 @@ class DynamicChoice(markov.Discounted, FiniteModel):
         action_column: The column that holds the action.
     """
 
-    transitions: Motion = eqx.field(converter=_as_motion)
+    transitions: Any = eqx.field(converter=_as_motion)
     discount: Any = eqx.field(converter=markov.as_discount)
     horizon: int | None = eqx.field(static=True, default=None, kw_only=True, converter=_as_horizon)
     action_labels: Any = eqx.field(

@@ -202,7 +202,7 @@ class LogitDemand(SeparableModel):
         if size == 0:
             return theta
         delta = jax.vmap(lambda row: self.guess(Theta(theta, self.names), row))(data).ravel()
-        z = instruments_of(self, data, weights)
+        z = jnp.asarray(instruments_of(self, data, weights))
         weighted, x = (counted[:, None] * z).T, flat(data["x"], data)
         root = linalg.inverse_root(weighted @ z, jnp.ones(z.shape[1], dtype=bool))[0].T
         left, right = root @ (weighted @ x), root @ (weighted @ delta)

@@ -188,9 +188,8 @@ def _price_responses(model: LogitDemand, frame: Frame, name: str) -> Data:
 def _market(model: LogitDemand, theta: Theta, delta: Array, row: Row) -> Market:
     tastes, mean = model.tastes(theta, row), model.coefficients(theta)
     coefficients = jnp.vstack([jnp.outer(mean, jnp.ones(tastes.shape[1])), tastes])
-    per_price, per_log_price = (
-        row[name] @ coefficients if name in row else None for name in ("per_price", "per_log_price")
-    )
+    per_price = row["per_price"] @ coefficients
+    per_log_price = row["per_log_price"] @ coefficients if "per_log_price" in row else None
     mu, masses = row["varying"] @ tastes, model.masses(row)
     return Market(delta, mu, per_price, per_log_price, row["prices"], masses, row[PRESENT])
 

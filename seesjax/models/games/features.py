@@ -37,7 +37,7 @@ class GameFeatures:
         self._tilts = np.exp(-rate * np.outer(powers, np.arange(rules.levels)))
         self._kept = total[:, None] + powers <= self._top
         # A lone rival's level is told by the total.
-        named = powers[: degree + 1] if rules.firms > 2 else []
+        named = powers[: degree + 1 if rules.firms > 2 else 0]
         self._widths = [int(np.sum(total + power <= degree)) for power in named]
         grid = np.polynomial.legendre.legvander(np.linspace(-1, 1, rules.sizes), self._top)
         self._by_size = np.linalg.qr(grid[:, : rules.sizes])[0] * np.sqrt(rules.sizes)
@@ -85,14 +85,14 @@ class GameFeatures:
 
     def _ahead(self, at: Situation, levels: Array) -> tuple[Array, Array, list[Array]]:
         """Next period's outside terms, each firm's factor in each power, and its tilted chances."""
-        factors = sum(self._tilts[:, k, None] * levels[k] for k in range(len(levels)))
+        factors = jnp.asarray(sum(self._tilts[:, k, None] * x for k, x in enumerate(levels)))
         tilted = [self._tilts[k, :, None] * levels / factors[k] for k in range(len(self._widths))]
         return self._outside(self._rules.size_moves @ self._by_size, at), factors, tilted
 
     def _outside(self, by_size: Array, at: Situation) -> Array:
         """The polynomials in the size and the covariates, in ascending degree."""
         terms = jnp.asarray(by_size[:, self._orders[:, 0]])[at.size]
-        if self._limits is None:
+        if self._limits is None or at.market is None:
             return terms
         low, high = self._limits.T
         angles = jnp.arccos(jnp.clip((2 * at.market - low - high) / (high - low), -1, 1))

@@ -49,7 +49,9 @@ def payoff_errors(rules: Rules, at: Situation, actions: Array) -> tuple[Array, A
 def _by_listing(rules: Rules, theta: Theta, chances: Array, at: Situation, allowed: Array) -> Array:
     listed = profiles(rules.actions, rules.firms)
     sides = indicators(listed, rules.actions)
-    payoffs = jax.vmap(rules.payoff, (None, 0, None))(theta, legal(listed, allowed), at)
+    payoffs = jax.vmap(rules.payoff, (None, 0, None))(
+        theta, legal(jnp.asarray(listed), allowed), at
+    )
     joint = jnp.exp(sides.reshape(len(listed), -1) @ jnp.log(chances).ravel())
     # Dividing by a firm's own probability conditions on its choice.
     return jnp.tensordot(joint, payoffs[:, None] * sides, 1) / chances
@@ -57,7 +59,7 @@ def _by_listing(rules: Rules, theta: Theta, chances: Array, at: Situation, allow
 
 def _by_fitting(rules: Rules, theta: Theta, chances: Array, at: Situation, allowed: Array) -> Array:
     design, fit = _design(rules.actions, rules.firms)
-    payoffs = jax.vmap(rules.payoff, (None, 0, None))(theta, design, at)
+    payoffs = jax.vmap(rules.payoff, (None, 0, None))(theta, jnp.asarray(design), at)
     payoffs = jnp.where(jnp.take_along_axis(allowed, design, axis=0), payoffs, 0.0)
     coefficients = jnp.einsum("aifr,ri->aif", fit, payoffs)
     return jnp.sum(coefficients * _mean_terms(chances, jnp)[None], axis=-1)
@@ -100,7 +102,7 @@ def _design(actions: int, firms: int) -> tuple[np.ndarray, np.ndarray]:
         if not met[action, firm, total]:
             add(np.insert(with_total(total, firms - 1), firm, action))
     while met.sum(axis=2).min() < totals + 3 * firms * most:
-        add(with_total(random.integers(1, firms * most), firms))
+        add(with_total(int(random.integers(1, firms * most)), firms))
     sure = indicators(np.array(design), actions)
     terms = np.stack([_mean_terms(profile, np) for profile in sure], axis=1)
     return np.array(design), np.linalg.pinv(sure.transpose(1, 2, 0)[..., None] * terms, 1e-10)

@@ -1,7 +1,7 @@
 """A game's columns and arguments: from what the user wrote to `Rules` and checked arrays."""
 
 import abc
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
@@ -55,10 +55,8 @@ class GameData(markov.Discounted, FiniteModel):
     """A row is encoded as its `state`'s number, its `market` covariates and what was `chosen`."""
 
     if TYPE_CHECKING:
-        size: str | None
-        size_transition: Any
-        shocks: str
-        payoff: Callable[..., Array]
+        # Each kind of game has its own `size`, `size_transition`, `shocks` and `payoff`.
+        def __getattr__(self, name: str) -> Any: ...
 
     market_covariates: Sequence[str] = eqx.field(
         static=True, converter=as_columns, default=(), kw_only=True
@@ -211,7 +209,7 @@ class GameData(markov.Discounted, FiniteModel):
 
     def _state_columns(self, data: Data) -> dict[str, np.ndarray]:
         at = self.rules.situation(data)
-        columns = [] if self.size is None else [at.size + 1]
+        columns: list[Any] = [] if self.size is None else [at.size + 1]
         columns += [*np.array(self._level_values)[at.levels.T]]
         columns += [] if at.market is None else [*at.market.T]
         return dict(zip(self.covariates, columns, strict=True))
@@ -252,7 +250,7 @@ def _positions(frame: Frame, names: Sequence[str], values: tuple[float, ...]) ->
         column = frame.binary(name) if values == (0, 1) else frame.numeric(name)
         matches = np.isclose(column[:, None], values, rtol=1e-9, atol=0)
         if not matches.any(axis=1).all():
-            where = frame.where(~matches.any(axis=1))
+            where = frame.where(np.logical_not(matches.any(axis=1)))
             raise DataError(f"{name!r} must be one of {list(values)}, unlike in {where}.")
         found.append(matches.argmax(axis=1))
     return np.column_stack(found).astype(np.int64)

@@ -110,7 +110,7 @@ class SampledGame(SampledModel):
         """
         rules, features = self.game.rules, self._features(p.degree)
         picks = spread_picks(weights, _LONG_RUN_MARKETS)
-        states = {name: data[name][picks] for name in ("state", "market") if name in data}
+        states: Data = {name: data[name][picks] for name in ("state", "market") if name in data}
         held = Expansion(self, p.degree, lax.stop_gradient(p.coefficients))
         states = walk(self, jax.random.key(0), held, lax.stop_gradient(theta), states, BURN_IN)
 

@@ -1,5 +1,7 @@
 """A game solved exactly, on the list of its states. p holds the indices, a row for each state."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -53,9 +55,8 @@ class Play:
         def step(values: Array) -> Array:
             return (self._joint @ ahead(values)).reshape(values.shape)
 
-        now = jax.vmap(lambda *state: expected_payoffs(rules, theta, *state, exact=True))(
-            self.chances, self.at, self.allowed
-        )
+        means = functools.partial(expected_payoffs, rules, theta, exact=True)
+        now = jax.vmap(means)(self.chances, self.at, self.allowed)
         flows = jax.vmap(rules.worth)(now, self.index, self.allowed)
         values = markov.relative_values(flows, discount, self.matrix(), step)
         split = (ahead(values)[:, :, None] * self._sides).reshape(*self._joint.shape[:2], -1)

@@ -69,7 +69,7 @@ def _spread_types(mixture: "Mixture", data: Data, weights: Array) -> Array:
     moves = places[:, None] / (places.std() or 1.0) * step
     room = (_NEAREST_BOUND * (limit - pooled.point) for limit in (box.lower, box.upper))
     return layout.join(
-        pooled.point + jnp.clip(moves, *room), np.zeros((layout.types, len(layout.terms)))
+        pooled.point + jnp.clip(moves, *room), jnp.zeros((layout.types, len(layout.terms)))
     )
 
 

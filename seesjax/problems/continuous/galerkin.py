@@ -97,7 +97,7 @@ class FineSystem(Equations):
         """The solution nearest `p`. Groups take turns, so none waits for the steps of another."""
         if not self._space.groups:
             return jax.tree.map(lambda x: x[None], self._solve(p[0], {}, theta))
-        return lax.map(lambda each: self._solve(*each, theta), (p, self._space.groups))
+        return lax.map(lambda each: self._solve(each[0], each[1], theta), (p, self._space.groups))
 
     def improves_on(self, fitted: Fitted, p: Array, theta: Array) -> Array:
         """Whether `p` is closer to equilibrium than a fit. If not, it cannot judge that fit."""

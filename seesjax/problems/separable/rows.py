@@ -29,7 +29,7 @@ class Rows:
     def __init__(self, model: SeparableModel, data: Data) -> None:
         self._model, self._names = model, model.names
         self._hold(data)
-        theta = jax.ShapeDtypeStruct((len(model.names),), float)
+        theta: Any = jax.ShapeDtypeStruct((len(model.names),), float)
         self.shape = jax.eval_shape(lambda theta: self.of(model.guess, theta), theta).shape[:-1]
         self.size = math.prod(self.shape)
         if MEMBERS in data:
