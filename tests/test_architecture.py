@@ -14,7 +14,9 @@ ENGINE = {"solvers", "sieves", "core", "problems", "estimators", "inference", "e
 def imports():
     """Each (part of the package, module it imports), leaving out imports for annotations alone."""
     for path in PACKAGE.rglob("*.py"):
-        source = re.sub(r"^if TYPE_CHECKING:\n(    .*\n)+", "", path.read_text("utf-8"), flags=re.M)
+        source = re.sub(
+            r"^if TYPE_CHECKING:\n(    .*\n|\n)+", "", path.read_text("utf-8"), flags=re.M
+        )
         part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(source)):
             if isinstance(node, ast.ImportFrom):

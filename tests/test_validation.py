@@ -13,7 +13,7 @@ from tests.cases import Regression, regression_data, sample
 
 @pytest.fixture(autouse=True)
 def nothing_compiles(monkeypatch):
-    monkeypatch.setattr(fitting, "_compiled_run", lambda *_: pytest.fail("It began to compile."))
+    monkeypatch.setattr(fitting, "settle", lambda *_: pytest.fail("It began to compile."))
 
 
 def variant(**changes):

@@ -148,7 +148,10 @@ class Model(Watched):
     def review(
         self, theta: Theta, loglik: Array, data: Data, weights: Array, free: Array, cov: Array
     ) -> Array:
-        """The `Status` of the model's own objection to an estimate, or CONVERGED for none."""
+        """The `Status` of the model's own objection to an estimate, or CONVERGED for none.
+
+        `cov` holds NaN where the optimum is not regular.
+        """
         return jnp.asarray(Status.CONVERGED)
 
     # Hints to the solver, which no model needs

@@ -141,7 +141,9 @@ def _solve(
     void = jnp.any(status == np.array(VOID))
     if model.defines("review"):
         named = Theta(optimum.theta, model.names)
-        evidence = optimum.loglik, sample.data, criterion.weights, box.free, cov
+        irregular = (status == Status.SEPARATION) | (status == Status.UNIDENTIFIED)
+        spread = jnp.where(irregular & (cov != 0), jnp.nan, cov)
+        evidence = optimum.loglik, sample.data, criterion.weights, box.free, spread
         objection = model.review(named, *evidence)
         status = jnp.where(void | (objection == Status.CONVERGED), status, objection)
     reference = optimum.reference and optimum.reference(criterion)

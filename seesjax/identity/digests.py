@@ -18,6 +18,7 @@ from seesjax.identity.forms import array_digest, is_array
 from seesjax.identity.library import is_own_file, short_hash
 
 _JAX = os.path.dirname(jax.__file__) + os.sep
+_JAX_RULES = ("jax._src.lax", "jax._src.prng", "jax._src.random")
 _SYMMETRIC = {"add", "mul", "max", "min", "and", "or", "eq", "ne"}
 # Labels, and rules that are read by tracing them or that forward mode never uses.
 _IGNORED = {"name", "jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule", "ctx_mesh"}
@@ -85,7 +86,7 @@ class Digest:
         if " at 0x" not in shown:
             return shown
         # Only JAX's own functions are known by their names.
-        self.certain &= str(getattr(value, "__module__", "")).startswith("jax._src.lax")
+        self.certain &= str(getattr(value, "__module__", "")).startswith(_JAX_RULES)
         return getattr(value, "__qualname__", type(value).__name__)
 
     def _inner(self, jaxpr: core.Jaxpr, consts: Sequence[Any]) -> str:

@@ -102,7 +102,8 @@ def test_censoring_counts_weights_as_repeats_and_resists_strays():
     assert found.slopes[0] == pytest.approx(0.5, abs=0.02)
     residuals = log_bid - x @ np.asarray(found.slopes)
     many = np.sort(np.repeat(residuals[:398], counts[:398]))
-    cuts = many[[int(np.ceil(len(many) / 20)), -1 - int(np.ceil(len(many) / 10))]]
+    outer = many[[int(np.ceil(len(many) / 20)) - 1, -int(np.ceil(len(many) / 10))]]
+    cuts = many[many > outer[0]][0], many[many < outer[1]][-1]
     np.testing.assert_allclose(found.thresholds, [cuts, [-np.inf, residuals[398:].min()]])
 
 

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import seesjax as sj
+from seesjax.tracing.rehearsal import check
 from seesjax.models import EmpiricalShock, NormalShock
 from tests.continuous.toys import Pond, pond_chances
 
@@ -47,7 +48,7 @@ def test_a_subclass_may_use_what_only_jax_arrays_have():
         def next_state(self, state, action, shock):
             return state.at[0].add(shock[0])
 
-    sj.validation.check(*sj.prepare(Updating(NormalShock(), DISCOUNT), ROWS), sj.SEES())
+    check(*sj.prepare(Updating(NormalShock(), DISCOUNT), ROWS), sj.SEES())
 
 
 def test_a_bad_shock_is_refused():

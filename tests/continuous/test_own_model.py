@@ -53,7 +53,8 @@ def test_a_prediction_is_free_of_the_fits_coarse_sieve(coarse):
 def test_the_check_outgrows_the_fits_sieve_or_says_why_not(coarse):
     def as_if(size):
         fit = dataclasses.replace(coarse._fit, estimator=sj.AMLE(sj.sieves.BSpline(size)))
-        return sj.Result(coarse._record, fit)
+        unchecked = dataclasses.replace(coarse._record.solution, check=None)
+        return sj.Result(dataclasses.replace(coarse._record, solution=unchecked), fit)
 
     assert "4,500 unknowns" in " ".join(str(as_if(3000).summary()).split())
     with pytest.raises(sj.ModelError, match=r"BSpline\(1500000\) would need .* memory"):

@@ -21,6 +21,7 @@ def study_of(estimates, errors, status):
         "theta": np.reshape(estimates, (-1, 1, 1)),
         "std_errors": np.reshape(errors, (-1, 1, 1)),
         "status": np.reshape(status, (-1, 1)),
+        "attempt": np.zeros((designs * count, 1), int),
     }
     return sj.Study(outline, records)
 

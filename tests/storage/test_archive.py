@@ -92,8 +92,8 @@ def test_a_pickled_array_is_refused(tmp_path):
 
 
 def test_a_newer_format_asks_for_an_upgrade(tmp_path):
-    write_by_hand(tmp_path / "fit", {"format": 2})
-    with pytest.raises(ValueError, match=r"format 2.*upgrade") as caught:
+    write_by_hand(tmp_path / "fit", {"format": 99})
+    with pytest.raises(ValueError, match=r"format 99.*upgrade") as caught:
         read_archive(tmp_path / "fit")
     assert not isinstance(caught.value, CorruptFile)
 

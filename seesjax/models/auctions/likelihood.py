@@ -139,10 +139,16 @@ def _quantiles(
     groups, values, weights = lax.sort((groups, values, weights), num_keys=2)
     totals = jax.ops.segment_sum(weights, groups, count)
     through = (jnp.cumsum(weights) - (jnp.cumsum(totals) - totals)[groups]) / totals[groups]
-    beyond = through - weights / totals[groups], 1 - through
-    low, high = (
-        (weights > 0) & (x >= share - _ROUNDING) for x, share in zip(beyond, shares, strict=True)
-    )
-    lower = jax.ops.segment_min(jnp.where(low, values, jnp.inf), groups, count)
-    upper = jax.ops.segment_max(jnp.where(high, values, -jnp.inf), groups, count)
+
+    def next_inside(values: Array, reached: Array, share: float) -> Array:
+        """Equal values go together, so that a weight of 2 does what a repeated row does."""
+
+        def least(among: Array) -> Array:
+            counted = jnp.where(among & (weights > 0), values, jnp.inf)
+            return jax.ops.segment_min(counted, groups, count)
+
+        return least((values > least(reached >= share - _ROUNDING)[groups]) | (share == 0))
+
+    lower = next_inside(values, through, shares[0])
+    upper = -next_inside(-values, 1 - through + weights / totals[groups], shares[1])
     return jnp.where(lower < jnp.inf, lower, -jnp.inf), jnp.where(upper > -jnp.inf, upper, jnp.inf)

@@ -166,7 +166,10 @@ class ContinuousChoice(markov.Discounted, ContinuousModel):
                 for action in range(self.n_actions):
                     self.next_state(state, action, shock)
                 self.utility(state, theta)
-        except IndexError as error:
+        except (IndexError, ModelError) as caught:
+            error = caught.__cause__ or caught
+            if not isinstance(error, IndexError):
+                return
             raise ModelError(
                 f"{type(self).__name__} has a state of {state.size} element(s) and a shock of "
                 f"{shock.size}, but `next_state` or `utility` reads beyond them: {error}."
