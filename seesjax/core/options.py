@@ -63,14 +63,14 @@ class Options(eqx.Module):
         limits = _limits(model, _named(bounds, "bounds"))
         held = _numbers(model, fixed, "fixed", limits)
         given = _numbers(model, start, "start", limits) | held
-        values = [given.get(name, math.nan) for name in model.names]
+        values = [given.get(name, math.nan) for name in limits]
         traced = any(isinstance(value, jax.core.Tracer) for value in values)
         lower, upper = np.array(list(limits.values())).T
         return Options(
             start=jnp.array(values, dtype=float) if traced else np.array(values, dtype=float),
             lower=lower,
             upper=upper,
-            free=np.array([name not in held for name in model.names]),
+            free=np.array([name not in held for name in limits]),
             cov_type=np.asarray(COV_TYPES.index(cov_type)),
             seed=seed,
             starts=int(starts),

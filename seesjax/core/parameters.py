@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import functools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
@@ -41,8 +42,9 @@ class Parameter:
     def __post_init__(self) -> None:
         # Tuples, so that a parameter can be hashed.
         for field in (*_NUMBERS, "elements"):
-            if np.ndim(getattr(self, field)) > 0:
-                vars(self)[field] = tuple(np.asarray(getattr(self, field)).tolist())
+            value = getattr(self, field)
+            if not isinstance(value, float | None) and np.ndim(value) > 0:
+                vars(self)[field] = tuple(np.asarray(value).tolist())
         if self._is_vector:
             if not isinstance(self.elements, str):
                 self._split(self._labels(None))
@@ -56,7 +58,7 @@ class Parameter:
     def _lengths(self) -> list[int]:
         return [len(x) for x in (self.start, self.lower, self.upper) if isinstance(x, tuple)]
 
-    @property
+    @functools.cached_property
     def _is_vector(self) -> bool:
         return self.elements is not None or bool(self._lengths)
 

@@ -1,5 +1,6 @@
 """Try a model's functions before anything compiles, so that a mistake is named at once."""
 
+from collections import Counter
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -39,14 +40,15 @@ def check_definition(model: Model) -> None:
     name = type(model).__name__
     if not isinstance(model, tuple(KINDS)):
         raise TypeError(
-            f"A model must subclass SeparableModel, FiniteModel or ContinuousModel, unlike {name}."
+            "A model must subclass SeparableModel, FiniteModel, ContinuousModel or SampledModel, "
+            f"unlike {name}."
         )
     parameters = model.parameters
     if not isinstance(parameters, tuple | list) or not parameters:
         raise ModelError(f"{name}.parameters must be a tuple of at least one sj.Parameter.")
     if not all(isinstance(parameter, Parameter) for parameter in parameters):
         raise ModelError(f"{name}.parameters must hold sj.Parameter objects, not {parameters!r}.")
-    repeated = {each for each in model.names if model.names.count(each) > 1}
+    repeated = [each for each, count in Counter(model.names).items() if count > 1]
     if repeated:
         raise ModelError(f"{name} has several parameters named {', '.join(sorted(repeated))}.")
     for attribute in ("covariates", "outcomes"):

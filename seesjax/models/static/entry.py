@@ -1,5 +1,6 @@
 """A static entry game with private information."""
 
+import functools
 from collections.abc import Mapping
 
 import equinox as eqx
@@ -80,7 +81,7 @@ class EntryGame(SeparableModel):
     def parameters(self) -> tuple[Parameter, ...]:
         players = zip(self.outcomes, self.own, strict=True)
         own = (f"{player}:{term}" for player, formula in players for term in formula.names)
-        return tuple(map(Parameter, (*self.common.names, *self.shared_names, *own, "delta")))
+        return _parameters(*self.common.names, *self.shared_names, *own, "delta")
 
     def psi(self, p: Array, theta: Theta, row: Row) -> Array:
         entering = probability(p, self.shocks)
@@ -159,6 +160,11 @@ class EntryGame(SeparableModel):
         stacked = data["design"].reshape(data["entered"].size, -1)
         names = [name for name, is_free in zip(self.names, free[:-1], strict=False) if is_free]
         require_full_rank(stacked if free[:-1].all() else stacked[:, free[:-1]], names)
+
+
+@functools.lru_cache(64)
+def _parameters(*names: str) -> tuple[Parameter, ...]:
+    return tuple(map(Parameter, names))
 
 
 def _profit(theta: Theta, row: Row) -> Array:
