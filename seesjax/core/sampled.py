@@ -4,41 +4,16 @@ import abc
 import dataclasses
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from seesjax.core.model import Data, Model, Row, by_element, default, missing
 from seesjax.core.parameters import Theta
-from seesjax.sieves import Sieve
-from seesjax.support.arguments import require_count
+from seesjax.sieves import Features, Sieve
 
 BURN_IN = 300
 """Periods after which a simulated state is taken to come from the steady state."""
-
-
-class Features(Sieve):
-    """Linear combinations of a `SampledModel`'s own `features`.
-
-    Args:
-        degree: What the model's `features` are asked for. A higher one gives more of them.
-        states_per_feature: At how many states the equilibrium is imposed, for each feature.
-    """
-
-    degree: int = eqx.field(static=True, default=2)
-    states_per_feature: int = eqx.field(static=True, default=24)
-
-    def __check_init__(self) -> None:
-        require_count(self.degree, 0, "degree")
-        require_count(self.states_per_feature, 2, "states_per_feature")
-
-    @property
-    def label(self) -> str:
-        return f"Features({self.degree})"
-
-    def grown(self) -> "Features":
-        return dataclasses.replace(self, degree=self.degree + 1)
 
 
 @dataclasses.dataclass(frozen=True)

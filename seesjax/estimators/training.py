@@ -18,7 +18,7 @@ from seesjax.problems.kinds import kind_of, problem_of
 from seesjax.problems.penalised import Point, Profile, maximise_penalised
 from seesjax.problems.problem import Problem, Weights
 from seesjax.sieves import Neural, PenaltyPoints, Sieve
-from seesjax.sieves.neural import Features, following, orthonormal, overlap
+from seesjax.sieves.neural import Layers, following, orthonormal, overlap
 from seesjax.solvers import linalg
 from seesjax.solvers.box import Box
 from seesjax.solvers.staging import select
@@ -38,7 +38,7 @@ _NEWTON_STEPS = 30
 
 
 class _State(NamedTuple):
-    features: Features
+    features: Layers
     point: Point
     omega: Array
     moments: Any
@@ -59,7 +59,7 @@ def problem_and_start(
         problem = problem_of(model, data, criterion, theta, sieve, points)
         return problem, Point(problem.start(theta), theta)
 
-    def build(features: Features) -> Problem:
+    def build(features: Layers) -> Problem:
         return problem_of(model, data, criterion, theta, sieve.using(features), points)
 
     features = sieve.first_features(kind_of(model).extent(data)[1])
@@ -68,8 +68,8 @@ def problem_and_start(
 
 
 def _train(
-    build: Callable[[Features], Problem], sieve: Neural, first: Features, theta: Array, box: Box
-) -> tuple[Features, Point]:
+    build: Callable[[Layers], Problem], sieve: Neural, first: Layers, theta: Array, box: Box
+) -> tuple[Layers, Point]:
     # Imported here, so that only those who train a network wait for it.
     import optax
 

@@ -3,6 +3,7 @@
 from seesjax.sieves.base import Basis as Basis
 from seesjax.sieves.base import Sieve, Table
 from seesjax.sieves.bspline import BSpline
+from seesjax.sieves.features import Features
 from seesjax.sieves.neural import Neural
 from seesjax.sieves.points import Grid, Halton, Observed, PenaltyPoints, Quadrature
 from seesjax.sieves.polynomial import Bernstein, Chebyshev, Polynomial
@@ -12,6 +13,7 @@ __all__ = [
     "BSpline",
     "Bernstein",
     "Chebyshev",
+    "Features",
     "Grid",
     "Halton",
     "Neural",

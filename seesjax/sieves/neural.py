@@ -22,7 +22,7 @@ _ROUGHNESS = 1e-5
 _GAIN = 2.0
 
 
-class Features(NamedTuple):
+class Layers(NamedTuple):
     """The hidden layers, and the mixture of their outputs that is orthonormal on the unit cube."""
 
     network: eqx.nn.MLP
@@ -42,7 +42,7 @@ class Neural(Basis):
     steps: Any
     learning_rate: Any
     seed: Any
-    features: Features | None = eqx.field(repr=False)
+    features: Layers | None = eqx.field(repr=False)
 
     def __init__(
         self,
@@ -88,40 +88,40 @@ class Neural(Basis):
     def roughness_matrix(self, dimensions: int) -> Array:
         return _ROUGHNESS * jnp.eye(self.count(dimensions))
 
-    def first_features(self, dimensions: int) -> Features:
+    def first_features(self, dimensions: int) -> Layers:
         """The features before training."""
         key, act = jax.random.key(self.seed), _Activation()
         network = eqx.nn.MLP(dimensions, self.width, self.width, self.depth - 1, act, act, key=key)
         network = jax.tree.map(lambda x: _GAIN * x, network)
         return orthonormal(network)
 
-    def using(self, features: Features) -> "Neural":
+    def using(self, features: Layers) -> "Neural":
         """This sieve with these features."""
         return eqx.tree_at(
             lambda sieve: sieve.features, self, features, is_leaf=lambda x: x is None
         )
 
 
-def orthonormal(network: eqx.nn.MLP) -> Features:
+def orthonormal(network: eqx.nn.MLP) -> Layers:
     """The network's features. Raw units are nearly collinear, which would ruin Newton's method."""
     units = _sampled_units(network)
     variances, axes = linalg.eigh(units.T @ units / len(units))
-    return Features(network, axes * lax.rsqrt(jnp.abs(variances) + _FAINT)[None])
+    return Layers(network, axes * lax.rsqrt(jnp.abs(variances) + _FAINT)[None])
 
 
-def overlap(new: Features, old: Features) -> Array:
+def overlap(new: Layers, old: Layers) -> Array:
     """The matrix that turns coefficients on `old` into those of the closest function on `new`."""
     left, right = (_sampled_units(network) @ mixing for network, mixing in (new, old))
     return left.T @ right / len(left)
 
 
-def following(features: Features, network: eqx.nn.MLP) -> Features:
+def following(features: Layers, network: eqx.nn.MLP) -> Layers:
     """The features of a nearby network, mixed to stay closest to `features`, to first order.
 
     A derivative through these shows only what the last layer could not do by itself.
     """
-    change = overlap(features, Features(network, features.mixing)) - overlap(features, features)
-    return Features(network, features.mixing - features.mixing @ change)
+    change = overlap(features, Layers(network, features.mixing)) - overlap(features, features)
+    return Layers(network, features.mixing - features.mixing @ change)
 
 
 class _Activation(eqx.Module):

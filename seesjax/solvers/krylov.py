@@ -83,53 +83,59 @@ def solve_linear(product: Linear, rhs: Array, search: Search) -> Array:
 
 
 class _State(NamedTuple):
-    """`memory` holds pairs of a direction and its image. The images are orthonormal."""
+    """`memory` holds pairs of a direction and its image. The images are orthonormal.
+
+    When it is `stale`, the next product works out the residual afresh, and the memory is cleared.
+    """
 
     x: Array
     residual: Array
     direction: Array
     memory: Array
     used: Array
+    stale: Array
+    restarts: Array
     target: Array
 
 
 def _minimise_residual(
     product: Linear, rhs: Array, guess: Array, memory: Array, search: Search
 ) -> tuple[Array, tuple[Array, Array]]:
-    """Generalised conjugate residuals, whose iterates are those of GMRES."""
+    """Generalised conjugate residuals, whose iterates are those of GMRES.
+
+    `product` is called in one place only, since it is most of what is compiled.
+    """
     norm = jnp.linalg.norm
     tolerance = search.tolerance * norm(rhs) + 1e-150
 
-    def extend(state: _State) -> _State:
+    def target_from(residual: Array) -> Array:
+        return jnp.maximum(tolerance, search.stride * norm(residual))
+
+    def step(state: _State) -> _State:
         def orthogonalise(k: Array, pair: Array) -> Array:
             return pair - (state.memory[k, 1] @ pair[1]) * state.memory[k]
 
-        pair = jnp.stack([state.direction, product(state.direction)])
-        pair = lax.fori_loop(0, state.used, orthogonalise, pair)
+        stale, used = state.stale, jnp.where(state.stale, 0, state.used)
+        direction = jnp.where(stale, state.x, state.direction)
+        image = product(direction)
+        pair = lax.fori_loop(0, used, orthogonalise, jnp.stack([direction, image]))
         pair = pair / norm(pair[1])
         length = pair[1] @ state.residual
-        x, residual = state.x + length * pair[0], state.residual - length * pair[1]
-        direction = jnp.where(norm(residual) < _PROGRESS * norm(state.residual), residual, pair[1])
-        memory = lax.dynamic_update_index_in_dim(state.memory, pair, state.used, 0)
-        return _State(x, residual, direction, memory, state.used + 1, state.target)
+        x = jnp.where(stale, state.x, state.x + length * pair[0])
+        residual = jnp.where(stale, rhs - image, state.residual - length * pair[1])
+        fell = stale | (norm(residual) < _PROGRESS * norm(state.residual))
+        memory = lax.dynamic_update_index_in_dim(state.memory, pair, used, 0)
+        target = jnp.where(stale & (state.used == 0), target_from(residual), state.target)
+        used = used + ~stale
+        unsure = jnp.where(norm(residual) > target, used == len(memory), used > _TRUSTED_STEPS)
+        direction = jnp.where(fell, residual, pair[1])
+        return _State(x, residual, direction, memory, used, unsure, state.restarts + stale, target)
 
-    def has_room(state: _State) -> Array:
-        return (norm(state.residual) > state.target) & (state.used < len(memory))
+    def unfinished(state: _State) -> Array:
+        return (state.stale | (norm(state.residual) > state.target)) & (state.restarts < _RESTARTS)
 
-    def restart(carry: tuple[_State, Array]) -> tuple[_State, Array]:
-        last, number = carry
-        residual = lax.cond(last.x.any(), lambda: rhs - product(last.x), lambda: rhs)
-        target = jnp.maximum(tolerance, search.stride * norm(residual))
-        target = jnp.where(number == 0, target, last.target)
-        state = _State(last.x, residual, residual, last.memory, jnp.int64(0), target)
-        return lax.while_loop(has_room, extend, state), number + 1
-
-    def unfinished(carry: tuple[_State, Array]) -> Array:
-        state, number = carry
-        unsure = (norm(state.residual) > state.target) | (state.used > _TRUSTED_STEPS)
-        return (number == 0) | (unsure & (number < _RESTARTS))
-
-    first = _State(jnp.where(rhs.any(), guess, 0.0), rhs, rhs, memory, jnp.int64(0), tolerance)
-    last, _ = lax.while_loop(unfinished, restart, (first, jnp.int64(0)))
+    guess, none = jnp.where(rhs.any(), guess, 0.0), jnp.int64(0)
+    first = _State(guess, rhs, rhs, memory, none, guess.any(), none, target_from(rhs))
+    last = lax.while_loop(unfinished, step, first)
     left = norm(last.residual)
     return last.memory, (jnp.where(left <= last.target, last.x, jnp.nan), left / tolerance)

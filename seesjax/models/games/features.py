@@ -7,6 +7,7 @@ so the mean of a power of u is a product, and never a sum over profiles.
 """
 
 import itertools
+from collections.abc import Iterable
 
 import jax.numpy as jnp
 import numpy as np
@@ -63,30 +64,41 @@ class GameFeatures:
         `values` are the coefficients, of shape (features, own levels, firms).
         """
         outside, factors, tilted = self._ahead(at, levels)
-        start = int(self._kept.sum())
-        grid = jnp.zeros((*self._kept.shape, *values.shape[1:]))
-        grid = grid.at[np.nonzero(self._kept)].set(values[:start])
+        common, named = self._by_power(values)
         logs = jnp.log(factors)
         scales = self._tilts[:, :, None] * jnp.exp(logs.sum(axis=1, keepdims=True) - logs)[:, None]
-        total = jnp.sum(scales * jnp.tensordot(outside, grid, 1), axis=0)
+        means = jnp.tensordot(outside, common, 1)
+        if self._widths:
+            terms = outside[: self._widths[0], None, None] * tilted[:, None, 1:]
+            rivals = jnp.einsum("pk,pkf->pf", terms.reshape(named.shape[:2]), named)
+            means += jnp.pad(rivals, ((0, len(means) - len(rivals)), (0, 0)))
+        return jnp.sum(scales.reshape(means.shape) * means, axis=0).reshape(values.shape[1:])
 
-        for power, (width, chances) in enumerate(zip(self._widths, tilted, strict=True)):
-            block = values[start : start + width * chances[1:].size]
-            start += len(block)
-            everyone = jnp.tensordot(jnp.outer(outside[:width], chances[1:]).ravel(), block, 1)
-            # A firm's own term takes the level that is given, in place of its mean.
-            own = jnp.einsum(
-                "emili->emli", block.reshape(width, *chances[1:].shape, *chances.shape)
-            )
-            surprise = np.eye(len(chances))[1:, :, None] - chances[1:, None]
-            correction = jnp.sum(jnp.tensordot(outside[:width], own, 1) * surprise, axis=0)
-            total += scales[power] * (everyone + correction)
-        return total
+    def _by_power(self, values: Array) -> tuple[Array, Array]:
+        """The coefficients as two grids with an axis for the power, and zeros where there are none.
 
-    def _ahead(self, at: Situation, levels: Array) -> tuple[Array, Array, list[Array]]:
+        A firm's own level is given, so its terms join those that name nobody.
+        """
+        _, levels, firms = values.shape
+        start, width = int(self._kept.sum()), max(self._widths, default=0)
+        common = jnp.zeros((*self._kept.shape, levels, firms))
+        common = common.at[np.nonzero(self._kept)].set(values[:start])
+        named = jnp.zeros((len(self._widths), width, levels - 1, firms, levels, firms))
+        used = np.nonzero(np.arange(width) < np.array(self._widths)[:, None])
+        named = named.at[used].set(values[start:].reshape(-1, *named.shape[2:]))
+        itself = np.eye(firms)[:, None]
+        own = jnp.sum(named * (itself * np.eye(levels)[1:, None, :, None]), axis=(2, 3))
+        common = common.at[:width, : len(named)].add(own.swapaxes(0, 1))
+        named = (named * (1 - itself)).reshape(
+            len(named), width * (levels - 1) * firms, levels * firms
+        )
+        return common.reshape(*self._kept.shape, -1), named
+
+    def _ahead(self, at: Situation, levels: Array) -> tuple[Array, Array, Array]:
         """Next period's outside terms, each firm's factor in each power, and its tilted chances."""
         factors = jnp.asarray(sum(self._tilts[:, k, None] * x for k, x in enumerate(levels)))
-        tilted = [self._tilts[k, :, None] * levels / factors[k] for k in range(len(self._widths))]
+        named = slice(len(self._widths))
+        tilted = self._tilts[named, :, None] * levels / factors[named, None]
         return self._outside(self._rules.size_moves @ self._by_size, at), factors, tilted
 
     def _outside(self, by_size: Array, at: Situation) -> Array:
@@ -98,7 +110,7 @@ class GameFeatures:
         angles = jnp.arccos(jnp.clip((2 * at.market - low - high) / (high - low), -1, 1))
         return terms * jnp.cos(self._orders[:, 1:] * angles).prod(axis=1)
 
-    def _combine(self, outside: Array, powers: Array, levels: list[Array]) -> Array:
+    def _combine(self, outside: Array, powers: Array, levels: Iterable[Array]) -> Array:
         rows, columns = np.nonzero(self._kept)
         named = [
             jnp.outer(powers[power] * outside[:width], chances[1:]).ravel()

@@ -1,6 +1,7 @@
 """A game as its solvers see it. For one state, arrays have the firms on their last axis."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -79,7 +80,7 @@ class Rules:
 
     def next_levels(self, chances: Array, at: Situation) -> Array:
         """Each firm's chance of each level next period."""
-        return (chances[:, None] * self.own_moves(at)).sum(axis=0)
+        return add_up(chances[:, None] * self.own_moves(at))
 
     def allowed(self, at: Situation) -> Array:
         """Which actions neither the transition nor a payoff of −∞ rules out."""
@@ -105,9 +106,9 @@ class Rules:
         """What a firm that follows `index` expects of the actions' `values` and of its shock."""
         logs = self.log_chances(index, allowed)
         if self.shocks == "logit":
-            return jnp.sum(jnp.exp(logs) * (values - logs), axis=0)
+            return add_up(jnp.exp(logs) * (values - logs))
         shock = jnp.exp(-(index[0] ** 2) / 2) / math.sqrt(2 * math.pi)
-        return jnp.sum(jnp.exp(logs) * values, axis=0) + jnp.where(allowed.all(axis=0), shock, 0.0)
+        return add_up(jnp.exp(logs) * values) + jnp.where(allowed.all(axis=0), shock, 0.0)
 
     def index_of(self, chances: Array) -> Array:
         """The index that gives these chances, whose last two axes are actions and firms."""
@@ -123,6 +124,11 @@ class Rules:
     @property
     def _places(self) -> np.ndarray:
         return self.levels ** np.arange(self.firms, dtype=np.int64)[::-1]
+
+
+def add_up(terms: Array) -> Array:
+    """The sum over a short first axis. Written out it fuses, where a reduction is a slow kernel."""
+    return functools.reduce(jnp.add, jnp.unstack(terms))
 
 
 def legal(actions: Array, allowed: Array) -> Array:

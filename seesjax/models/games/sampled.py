@@ -9,12 +9,13 @@ from jax import Array, lax
 
 from seesjax.core.model import Data, Row
 from seesjax.core.parameters import Parameter, Theta
-from seesjax.core.sampled import BURN_IN, Expansion, Features, SampledModel, spread_picks, walk
+from seesjax.core.sampled import BURN_IN, Expansion, SampledModel, spread_picks, walk
 from seesjax.models.games.features import GameFeatures
 from seesjax.models.games.first_stage import pooled_chances
 from seesjax.models.games.payoffs import expected_payoffs
-from seesjax.models.games.rules import indicators
+from seesjax.models.games.rules import add_up, indicators
 from seesjax.models.games.table import RESTART
+from seesjax.sieves import Features
 from seesjax.solvers import linalg
 
 # A firm's function for one of its levels is fitted only at the states where it is at that level.
@@ -60,7 +61,9 @@ class SampledGame(SampledModel):
             p.coefficients[:, 0], at, rules.next_levels(chances, at)
         )
         values = expected_payoffs(rules, theta, chances, at, allowed)
-        values += self.game.discount_at(theta) * (rules.own_moves(at) * later).sum(axis=1)
+        values += self.game.discount_at(theta) * add_up(
+            (rules.own_moves(at) * later).swapaxes(0, 1)
+        )
         index = values[1:] - values[:1]
         both = jnp.concatenate([rules.worth(values, index, allowed)[None], index])
         return jnp.broadcast_to(both[:, None], p.coefficients.shape[1:])
@@ -68,7 +71,7 @@ class SampledGame(SampledModel):
     def index(self, p: Expansion, state: Row) -> Array:
         """Each firm's index, at its own level."""
         by_level = jnp.tensordot(self.features(state, p.degree), p.coefficients[:, 1:], 1)
-        return jnp.sum(by_level * self.relevance(state), axis=1)
+        return add_up((by_level * self.relevance(state)).swapaxes(0, 1))
 
     def guess(self, theta: Theta, state: Row) -> Array:
         rules = self.game.rules

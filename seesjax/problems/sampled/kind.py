@@ -12,7 +12,7 @@ from jax import Array, lax
 from seesjax.core.criteria import Criterion, unweighted
 from seesjax.core.model import Data
 from seesjax.core.parameters import Theta
-from seesjax.core.sampled import Expansion, Features, SampledModel
+from seesjax.core.sampled import Expansion, SampledModel
 from seesjax.core.solution import Fitted
 from seesjax.errors import ModelError
 from seesjax.problems.exact import reduce
@@ -23,7 +23,7 @@ from seesjax.problems.sampled.projection import Projection
 from seesjax.problems.sampled.states import Sample, count_states
 from seesjax.problems.sampled.system import SEARCH, ProjectedSystem, count_features, shape_of
 from seesjax.problems.system import System
-from seesjax.sieves import Observed, PenaltyPoints, Sieve
+from seesjax.sieves import Features, Observed, PenaltyPoints, Sieve
 from seesjax.solvers.staging import stage
 
 _RELAXATIONS = 60

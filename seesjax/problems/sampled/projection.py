@@ -1,6 +1,5 @@
 """Least squares on a model's features, over a sample of its states."""
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -52,17 +51,20 @@ class Projection(NamedTuple):
         states, groups = self.masses.shape
         weighted = values.reshape(states, -1, groups) * self.masses[:, None]
         moments = self.features.T @ weighted.reshape(states, -1)
-        moments = moments.reshape(len(moments), -1, groups)
-        return jnp.einsum("gkj,keg->egj", self.roots, moments).reshape(1, -1)
+        return _times(moments.T, self.roots).reshape(1, -1)
 
     def coefficients(self, coordinates: Array, shape: tuple[int, ...]) -> Array:
         """The function's coefficients, for a p of this shape."""
-        groups, size, _ = self.roots.shape
-        coordinates = coordinates.reshape(math.prod(shape) // groups, groups, size)
-        return jnp.einsum("gkj,egj->keg", self.roots, coordinates).reshape(size, *shape)
+        return _times(coordinates, self.roots.mT).T.reshape(-1, *shape)
 
     def relevant(self, values: Array) -> Array:
         """`values` at the states, scaled so that their squares sum to a mean square."""
         scaled = values.reshape(len(values), -1, self.masses.shape[1])
         scaled = scaled * jnp.sqrt(self.masses / scaled[0].size)[:, None]
         return scaled.reshape(values.shape)
+
+
+def _times(rows: Array, matrices: Array) -> Array:
+    """Each row times its group's matrix. With the matrices transposed, XLA is far slower."""
+    groups, size, _ = matrices.shape
+    return jnp.einsum("gjk,egj->egk", matrices, rows.reshape(-1, groups, size)).reshape(-1, size)

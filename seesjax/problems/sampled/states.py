@@ -9,8 +9,9 @@ from jax import Array
 
 from seesjax.core.model import Data
 from seesjax.core.parameters import Theta
-from seesjax.core.sampled import BURN_IN, Expansion, Features, SampledModel, spread_picks, walk
+from seesjax.core.sampled import BURN_IN, Expansion, SampledModel, spread_picks, walk
 from seesjax.problems.sampled.system import count_features
+from seesjax.sieves import Features
 
 _FEWEST = 1024
 # A value depends on states further ahead too, but by then play has all but settled.
