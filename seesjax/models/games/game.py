@@ -146,9 +146,10 @@ class Game(GameData):
         return first_stage.state_frequencies(self.rules, data, weights)
 
     def start(self, data: Data, weights: Array) -> Array:
-        """The two-step estimate, or where that needs too large a table, the myopic one."""
+        """The two-step estimate, or where that needs too large a table, one like it."""
         if not self.can_list_states():
-            return first_stage.myopic_estimate(self, self.rules, data, weights)
+            features = GameFeatures(self.rules, self.market_range, 1)
+            return first_stage.rough_estimate(self, features, data, weights)
         theta = jnp.array([parameter.start for parameter in scalars(self)], dtype=float)
         return pseudo_likelihood_start(self, self.frequencies(data, weights), theta, data, weights)
 

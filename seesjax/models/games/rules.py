@@ -78,6 +78,10 @@ class Rules:
         """Shape (actions, next levels, firms)."""
         return jnp.moveaxis(jnp.asarray(self.moves)[at.levels], 0, -1)
 
+    def by_action(self, by_level: Array, at: Situation) -> Array:
+        """The mean, after each action, of what depends on a firm's next level."""
+        return add_up((self.own_moves(at) * by_level).swapaxes(0, 1))
+
     def next_levels(self, chances: Array, at: Situation) -> Array:
         """Each firm's chance of each level next period."""
         return add_up(chances[:, None] * self.own_moves(at))

@@ -61,9 +61,7 @@ class SampledGame(SampledModel):
             p.coefficients[:, 0], at, rules.next_levels(chances, at)
         )
         values = expected_payoffs(rules, theta, chances, at, allowed)
-        values += self.game.discount_at(theta) * add_up(
-            (rules.own_moves(at) * later).swapaxes(0, 1)
-        )
+        values += self.game.discount_at(theta) * rules.by_action(later, at)
         index = values[1:] - values[:1]
         both = jnp.concatenate([rules.worth(values, index, allowed)[None], index])
         return jnp.broadcast_to(both[:, None], p.coefficients.shape[1:])

@@ -62,7 +62,7 @@ class Play:
         split = (ahead(values)[:, :, None] * self._sides).reshape(*self._joint.shape[:2], -1)
         # Dividing by the chance of a firm's own next level conditions on it.
         later = (self._joint @ split).reshape(self._logs.shape) * jnp.exp(-self._logs)
-        total = now + discount * (jax.vmap(rules.own_moves)(self.at) * later[:, None]).sum(axis=2)
+        total = now + discount * jax.vmap(rules.by_action)(later, self.at)
         return (total[:, 1:] - total[:, :1]).reshape(rules.states, -1)
 
 
