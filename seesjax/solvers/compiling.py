@@ -273,6 +273,8 @@ def compiler_options() -> dict[str, Any]:
         # This XLA removes barriers before it fuses, which is the one time they are needed.
         skipped.append("cse_barrier_expander")
         options["xla_cpu_use_fusion_emitters"] = False
+        # Left to choose, it hands whole chains around a sum to a library that runs them slowly.
+        options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     return options | {"xla_disable_hlo_passes": ",".join(skipped)}
 
 

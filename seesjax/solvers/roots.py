@@ -63,8 +63,12 @@ def find_root(
 
     outcome = newton(probe, start, tolerance, _MAX_ITERATIVE_STEPS if search else _MAX_STEPS)
     last = outcome.probe
-    factor = linearise(function, last.point, search)[1] if search else last.details
-    return Roots(last.point, last.step, factor, last.merit[None], outcome.converged[None])
+    point, step, factor = last.point, last.step, last.details
+    if search:
+        # A product cannot leave the loop, so it is formed anew, and may as well be a step further.
+        point, step = outcome.point, jnp.zeros_like(step)
+        factor = linearise(function, point, search)[1]
+    return Roots(point, step, factor, last.merit[None], outcome.converged[None])
 
 
 def find_many_roots(function: Function, start: Array, relax: bool) -> Roots:

@@ -10,6 +10,8 @@ import seesjax as sj
 from tests.cases import sample
 
 SAMPLES = "monopoly", "entry", "bus", "stores", "miles"
+# The engine calls these. They have never been in the manual.
+ENGINES = ("optimise",)
 
 
 def arguments(function):
@@ -34,7 +36,7 @@ def names():
             value, path = getattr(module, name), f"{module.__name__}.{name}"
             found[path] = arguments(value)
             if inspect.isclass(value) and not issubclass(value, Exception | int):
-                members = (each for each in dir(value) if not each.startswith("_"))
+                members = (x for x in dir(value) if not x.startswith("_") and x not in ENGINES)
                 found |= {f"{path}.{m}": arguments(getattr(value, m, None)) for m in members}
     return {path: " ".join(each) for path, each in found.items()}
 

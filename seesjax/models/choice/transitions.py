@@ -93,8 +93,8 @@ class Motion(Watched):
     def decode_state(self, state: np.ndarray) -> dict[str, np.ndarray]:
         return {"state": state}
 
-    def encode(self, frame: Frame, action: np.ndarray) -> np.ndarray:
-        """Read and check the column."""
+    def encode(self, frame: Frame, action: np.ndarray | None = None) -> np.ndarray:
+        """Read and check the column. `action` is by default the column `decision`."""
         return frame.integer(self.column, 0, self.shape[1] - 1)
 
     def decode_moves(self, moves: np.ndarray) -> dict[str, np.ndarray]:
@@ -139,9 +139,11 @@ class Transitions(Motion):
             return self.probabilities @ values
         return jnp.sum(self.probabilities * values[self.next_states], axis=-1)
 
-    def encode(self, frame: Frame, action: np.ndarray) -> np.ndarray:
+    def encode(self, frame: Frame, action: np.ndarray | None = None) -> np.ndarray:
         moves = super().encode(frame, action)
         if self.next_states is not None:
+            if action is None:
+                action = frame.integer("decision", 0, self.shape[0] - 1)
             listed = self.next_states[action, self.encode_state(frame)]
             unlisted = np.all(listed != moves[:, None], axis=1)
             if unlisted.any():

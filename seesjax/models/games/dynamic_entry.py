@@ -10,6 +10,7 @@ from seesjax.core.model import Row
 from seesjax.core.parameters import Parameter, Theta
 from seesjax.errors import ModelError
 from seesjax.models.games.dynamic_game import DynamicGame
+from seesjax.models.games.rules import add_up
 
 
 class DynamicEntryGame(DynamicGame):
@@ -41,7 +42,7 @@ class DynamicEntryGame(DynamicGame):
         # With k rivals active, the mean of tᵏ is a product over the rivals.
         bases, weights = _log_as_powers(len(self.active))
         logs = jnp.log1p(jnp.outer(bases - 1, chances))
-        crowding = jnp.sum(weights[:, None] * jnp.exp(logs.sum(axis=1, keepdims=True) - logs), 0)
+        crowding = add_up(weights[:, None] * jnp.exp(logs.sum(axis=1, keepdims=True) - logs))
         earnings = _earnings(theta, crowding, lagged, size, market)
         return jnp.stack([jnp.zeros_like(earnings), earnings], axis=1)
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from seesjax.models.games.rules import Rules, Situation, indicators
+from seesjax.models.games.rules import Rules, Situation, add_up, indicators
 
 # How many rivals there are matters far more than who they are, and takes far fewer features.
 _EXTRA_DEGREES = 6
@@ -72,7 +72,7 @@ class GameFeatures:
             terms = outside[: self._widths[0], None, None] * tilted[:, None, 1:]
             rivals = jnp.einsum("pk,pkf->pf", terms.reshape(named.shape[:2]), named)
             means += jnp.pad(rivals, ((0, len(means) - len(rivals)), (0, 0)))
-        return jnp.sum(scales.reshape(means.shape) * means, axis=0).reshape(values.shape[1:])
+        return add_up(scales.reshape(means.shape) * means).reshape(values.shape[1:])
 
     def _by_power(self, values: Array) -> tuple[Array, Array]:
         """The coefficients as two grids with an axis for the power, and zeros where there are none.

@@ -35,7 +35,8 @@ class Sample(NamedTuple):
         count = count_states(model, sieve)
         # Where repeats are merged, more states cost nothing.
         most = model.count_states() or math.inf
-        spare = 16 * int(most) if most <= count else count // 2
+        merges = most <= count
+        spare = 16 * int(most) if merges else count // 8
         drawn = model.draw_anywhere(jax.random.key(sieve.degree), count + spare)
         seen, anywhere = _take(drawn, slice(count)), _take(drawn, slice(count, None))
         if not data:
@@ -45,8 +46,8 @@ class Sample(NamedTuple):
             # Sorted, the rows give the same picks in any order, and picks are spread evenly.
             order = _order(seen)
             seen, weights = _take(seen, order), weights[order]
-        if len(weights) > 4 * count:
-            picks = spread_picks(weights, 4 * count, 0.618 * (sieve.degree + 1) % 1)
+        if len(weights) > count and not merges:
+            picks = spread_picks(weights, count, 0.618 * (sieve.degree + 1) % 1)
             seen, weights = _take(seen, picks), jnp.ones(len(picks))
         masses = weights * jnp.count_nonzero(weights) / weights.sum()
         origins = spread_picks(masses, max(count // 4, count - len(masses)))

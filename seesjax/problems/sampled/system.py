@@ -17,9 +17,9 @@ from seesjax.solvers.krylov import Search
 from seesjax.solvers.roots import Roots, find_root
 from seesjax.solvers.staging import stage
 
-SEARCH = Search(window=120, tolerance=2e-5, stride=5e-2)
-# On the squared relative step, and above the rounding that nearly collinear features leave.
-_TOLERANCE = 1e-12
+SEARCH = Search(window=120, tolerance=2e-5, stride=1e-2)
+# On the squared relative step. That step is then taken, which leaves a thousandth of it.
+_TOLERANCE = 1e-5
 # Whole steps overshoot where players' choices are strong substitutes.
 _DAMPING = 1 / 3
 
@@ -28,8 +28,8 @@ class ProjectedSystem(Equations):
     """The unknowns are p's coordinates in the `projection`, and their search begins at `first`."""
 
     search = SEARCH
-    # The sieve's own error is larger, and each further step is costly.
-    tolerance = 1e-5
+    # One more step is taken from there. The sieve's own error is then larger than what is left.
+    tolerance = 0.05**2
 
     def __init__(
         self,
