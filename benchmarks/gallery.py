@@ -45,7 +45,9 @@ def accuracy(design, samples, covariates):
         if exact.converged:
             ours = ours.set_index("parameter")
             gaps.append(((ours["estimate"] - exact.params) / exact.std_errors).abs().max())
-            errors.append((ours["std_error"] / exact.std_errors - 1).abs().max())
+            # An estimate on a bound has no standard error, and the others' hold it there.
+            error = (ours["std_error"] / exact.std_errors - 1).abs().max(skipna=False)
+            errors.append(np.nan_to_num(error))
             converged.append(ours["converged"].all())
     gaps, errors = np.array(gaps)[converged], np.array(errors)[converged]
     close, worst = (gaps < 0.05).sum(), gaps.max(initial=0)

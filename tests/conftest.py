@@ -9,6 +9,12 @@ from seesjax.solvers import compiling
 
 def pytest_addoption(parser):
     parser.addoption("--optimised", action="store_true", help="generate code as users get it")
+    parser.addoption("--exhaustive", action="store_true", help="try every estimator on every model")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("exhaustive"):
+        items[:] = [item for item in items if not item.get_closest_marker("exhaustive")]
 
 
 def pytest_configure(config):

@@ -133,7 +133,8 @@ def escalate(task: Task, best: Answer) -> Answer:
             continue
         if from_own and (settled or not has_own):
             continue
-        start = best.verdict.theta if settled else own if from_own else given
+        start = own if from_own else given
+        start = best.verdict.theta if settled and not remedy.afresh else start
         solution, number = task.run(remedy.attempt, start), number + 1
         verdict = Verdict.of(solution)
         # A maximum below a point that a failed attempt reached is on the wrong branch.

@@ -50,11 +50,15 @@ class Optimum:
 
 
 class Remedy(NamedTuple):
-    """A further attempt, and whether it can mend a failure, or a distance from the reference."""
+    """A further attempt, and whether it can mend a failure, or a distance from the reference.
+
+    It starts from the best estimate so far, unless it is to start `afresh`.
+    """
 
     attempt: "Estimator"
     mends_failure: bool = True
     mends_distance: bool = True
+    afresh: bool = False
 
 
 class Estimator(eqx.Module):

@@ -105,7 +105,8 @@ class SEES(Estimator):
         if _joint_can_help(kind, last):
             yield Remedy(_jointly(last), mends_distance=False)
         if isinstance(last.sieve, Table):
-            yield Remedy(Limit(last.sieve, self.max_steps))
+            # From an estimate that the check rejects, it may find another peak than `MLE()` does.
+            yield Remedy(Limit(last.sieve, self.max_steps), afresh=True)
         else:
             yield Remedy(dataclasses.replace(last, on_equilibrium=True), mends_distance=False)
 

@@ -17,11 +17,23 @@ ESTIMATORS = {
     "two-step": sj.TwoStep(),
 }
 NEED_AN_EXACT_EQUILIBRIUM = {"MLE", "MPEC", "NPL", "two-step"}
+# Each pair compiles a program. These share theirs with other tests, or cost little.
+ROUTINE = {
+    "monopoly": set(ESTIMATORS),
+    "entry": set(ESTIMATORS) - {"alternating", "AMLE"},
+    "bus": {"nested", "MLE", "MPEC", "NPL", "two-step"},
+    "stores": {"nested", "MLE", "MPEC", "NPL"},
+    "miles": {"nested", "AMLE"} | NEED_AN_EXACT_EQUILIBRIUM,
+}
+PAIRS = [
+    pytest.param(case, name, marks=() if name in routine else pytest.mark.exhaustive)
+    for case, routine in ROUTINE.items()
+    for name in ESTIMATORS
+]
 
 
-@pytest.mark.parametrize("name", ESTIMATORS)
-@pytest.mark.parametrize("case", ["monopoly", "entry", "bus", "stores", "miles"])
-def test_each_estimator_recovers_the_truth_or_is_refused(case, name):
+@pytest.mark.parametrize(("case", "name"), PAIRS)
+def test_each_estimator_recovers_the_truth_or_is_refused(case, name, pytestconfig):
     (model, data, truth), estimator = sample(case), ESTIMATORS[name]
     if case == "miles" and name in NEED_AN_EXACT_EQUILIBRIUM:
         with pytest.raises(sj.ModelError, match="continuous state"):
@@ -40,7 +52,9 @@ def test_each_estimator_recovers_the_truth_or_is_refused(case, name):
         np.testing.assert_allclose(result.std_errors, exact.std_errors, rtol=0.02)
 
     # The model is the true one, so every kind of covariance estimates the same thing.
-    for cov_type in ("opg", "robust"):
+    # A sandwich that allows for estimated transitions is a program of its own.
+    cheap = pytestconfig.getoption("exhaustive") or not model.defines("calibrate")
+    for cov_type in ("opg", "robust")[: 1 + cheap]:
         other = sj.fit(model, data, estimator, cov_type=cov_type)
         np.testing.assert_allclose(other.std_errors, result.std_errors, rtol=0.3)
     last = list(truth)[-1]

@@ -37,7 +37,8 @@ def test_a_coarse_default_escalates_and_a_chosen_sieve_does_not():
     escalated = study.estimates.query("escalations > 0").iloc[0]
     data = study.sample(escalated["replication"])
     result, exact = sj.fit(model, data), sj.fit(model, data, sj.MLE())
-    assert gap(result, exact) < 0.02 and "Attempt 2" in str(result.summary())
+    assert gap(result, exact) < 0.02
+    assert f"Attempt {escalated['escalations'] + 1}: the " in str(result.summary())
     assert result.params["theta"] == pytest.approx(escalated["estimate"], rel=1e-7)
 
     chosen = sj.fit(model, data, sj.SEES(sieve=model.sieve()))
