@@ -53,7 +53,7 @@ def test_each_estimator_recovers_the_truth_or_is_refused(case, name, pytestconfi
 
     # The model is the true one, so every kind of covariance estimates the same thing.
     # A sandwich that allows for estimated transitions is a program of its own.
-    cheap = pytestconfig.getoption("exhaustive") or not model.defines("calibrate")
+    cheap = pytestconfig.getoption("exhaustive") or case not in ("bus", "miles")
     for cov_type in ("opg", "robust")[: 1 + cheap]:
         other = sj.fit(model, data, estimator, cov_type=cov_type)
         np.testing.assert_allclose(other.std_errors, result.std_errors, rtol=0.3)

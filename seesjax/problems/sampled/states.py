@@ -14,6 +14,8 @@ from seesjax.problems.sampled.system import count_features
 from seesjax.sieves import Features
 
 _FEWEST = 1024
+# Times the states that the sieve needs. Leaving observed states out adds noise to the estimate.
+_MOST_SEEN = 3
 # A value depends on states further ahead too, but by then play has all but settled.
 _HORIZON = 40
 # Beside 1 for an observed state. Errors that average out at the observed states barely move the
@@ -46,8 +48,8 @@ class Sample(NamedTuple):
             # Sorted, the rows give the same picks in any order, and picks are spread evenly.
             order = _order(seen)
             seen, weights = _take(seen, order), weights[order]
-        if len(weights) > count and not merges:
-            picks = spread_picks(weights, count, 0.618 * (sieve.degree + 1) % 1)
+        if len(weights) > _MOST_SEEN * count and not merges:
+            picks = spread_picks(weights, _MOST_SEEN * count, 0.618 * (sieve.degree + 1) % 1)
             seen, weights = _take(seen, picks), jnp.ones(len(picks))
         masses = weights * jnp.count_nonzero(weights) / weights.sum()
         origins = spread_picks(masses, max(count // 4, count - len(masses)))
