@@ -29,7 +29,7 @@ with _paused_collector():
     from seesjax.results.comparison import compare
     from seesjax.results.enumeration import equilibria
     from seesjax.results.result import Result
-    from seesjax.solvers.compiling import enable_cache
+    from seesjax.solvers.shelf import enable_cache
     from seesjax.status import Status
     from seesjax.storage.archive import CorruptFile
     from seesjax.workflows.fitting import fit, prepare

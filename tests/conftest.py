@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 import seesjax as sj
-from seesjax.solvers import compiling
+from seesjax.solvers import compiling, shelf
 
 
 def pytest_addoption(parser):
@@ -37,3 +37,5 @@ def shared_compilations(tmp_path_factory):
     """Compiling is most of the suite's time, so the workers of one run share their programs."""
     folder = tmp_path_factory.getbasetemp()
     sj.enable_cache((folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "compiled")
+    # Some tests count traces, or change the engine's constants.
+    shelf._Shelf.folder = None

@@ -4,10 +4,8 @@ import collections
 import contextlib
 import dataclasses
 import functools
-import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -19,14 +17,15 @@ from seesjax.errors import ModelError
 from seesjax.identity.calls import Call, Sitting, era, listener, listening, sitting
 from seesjax.identity.digests import Digest
 from seesjax.identity.door import Entry, Log, replay
-from seesjax.identity.forms import Form, Parts, build, built_in_state, position, shapes
-from seesjax.identity.library import short_hash
+from seesjax.identity.forms import Form, Parts, build, built_in_state, position, shapes, text
+from seesjax.identity.library import is_own_code, short_hash
+from seesjax.solvers import shelf
 from seesjax.solvers.lapack import unbatched
 from seesjax.solvers.room import with_room
 from seesjax.solvers.watching import stoppable, watch
 from seesjax.support.collector import paused_collector
 
-_MOST_FORMS, _MOST_VERSIONS = 512, 16
+_MOST_FORMS, _MOST_VERSIONS, _MOST_SLOTS = 512, 16, 32
 # These of JAX's settings change what is traced.
 _SETTINGS = (
     "jax_default_matmul_precision",
@@ -76,9 +75,7 @@ class Code:
     def __call__(self, arrays: Sequence[Any], in_ours: bool) -> Any:
         if not _is_top_level():
             return (self.in_ours if in_ours else self.in_theirs)(*arrays)
-        if (watcher := watch.get()) is None:
-            return with_room(self.alone)(*arrays)
-        return watcher.run(functools.partial(with_room(self.watched), *arrays))
+        return _in_view(with_room(self.alone if watch.get() is None else self.watched), *arrays)
 
     @functools.cached_property
     def in_ours(self) -> Callable[..., Any]:
@@ -89,6 +86,13 @@ class Code:
     def in_theirs(self) -> Callable[..., Any]:
         """For use under a user's own `jit` or `vmap`."""
         return self._jit(unbatched(self.closed.jaxpr, True))
+
+    def ahead(self, name: str, arrays: Sequence[Any]) -> Any:
+        """The machine code under this name, or None if there is nothing to compute."""
+        if not self.closed.out_avals:
+            return None
+        jitted = Code(name, self.closed).alone
+        return jitted.lower(*arrays).compile()  # type: ignore[attr-defined]
 
     def same_as(self, other: "Code") -> bool:
         ours, theirs = self.closed, other.closed
@@ -129,12 +133,18 @@ class Compiled:
         functools.update_wrapper(self, function)
         self._function = function
         self._programs: collections.OrderedDict[Any, list[Program]] = collections.OrderedDict()
+        self._slots: dict[Any, shelf.Slot] = {}
         self._lock = threading.RLock()
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         parts, outer = Parts(), listener.get()
         with paused_collector():
-            program, (objects, traced) = self._find(parts.describe((args, kwargs)), parts)
+            form = parts.describe((args, kwargs))
+            slot = self._slot(form) if outer is None and shelf.takes(parts) else None
+            if slot and (kept := slot.kept or self._keep(slot, form, parts)):
+                found = _in_view(kept.run, *parts.arrays) if kept.run else []
+                return build(kept.result, iter(found), [])
+            program, (objects, traced) = self._find(form, parts)
             if outer is not None:
                 outer.methods |= program.methods
                 for each in traced:
@@ -156,9 +166,23 @@ class Compiled:
         found = {f"{entry.call.name} {entry.digest}" for entry in program.entries}
         return short_hash(str(sorted(found))), program.only_in is None
 
+    def _slot(self, form: Form) -> shelf.Slot | None:
+        key, function = _key(form), self._function
+        named = is_own_code(function) and "<" not in function.__qualname__
+        if key[1] is None or not named or not _is_top_level():
+            return None
+        if key not in self._slots and len(self._slots) < _MOST_SLOTS:
+            self._slots[key] = shelf.Slot(text((function, key, str(compiler_options()))))
+        return self._slots.get(key)
+
+    def _keep(self, slot: shelf.Slot, form: Form, parts: Parts) -> shelf.Kept | None:
+        program, _ = self._find(form, parts)
+        if program.entries:
+            return None
+        return _in_view(slot.fill, program.result, lambda x: program.code.ahead(x, parts.arrays))
+
     def _find(self, form: Form, parts: Parts) -> tuple[Program, Any]:
-        require_64_bits()
-        key = form, built_in_state(), *(getattr(jax.config, name) for name in _SETTINGS)
+        key = _key(form)
         with self._lock, sitting() as now:
             versions = self._programs[key] = self._programs.pop(key, [])
             for program in versions:
@@ -180,6 +204,17 @@ class Compiled:
 def compiled(function: Callable[..., Any]) -> Compiled:
     """The function as a `Compiled`, which may also be called within another trace."""
     return Compiled(function)
+
+
+def _key(form: Form) -> tuple[Any, ...]:
+    require_64_bits()
+    return form, built_in_state(), *(getattr(jax.config, name) for name in _SETTINGS)
+
+
+def _in_view(function: Callable[..., Any], *args: Any) -> Any:
+    """Call it under the eye of the fit's watcher, if there is one."""
+    watcher = watch.get()
+    return watcher.run(functools.partial(function, *args)) if watcher else function(*args)
 
 
 def require_64_bits() -> None:
@@ -276,19 +311,3 @@ def compiler_options() -> dict[str, Any]:
         # Left to choose, it hands whole chains around a sum to a library that runs them slowly.
         options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     return options | {"xla_disable_hlo_passes": ",".join(skipped)}
-
-
-def enable_cache(folder: str | os.PathLike[str] = "~/.cache/seesjax") -> None:
-    """Keep compiled programs in `folder`, so that later processes need not compile them.
-
-    This turns on JAX's persistent cache for the whole process. The folder holds machine code,
-    so use one that only you can write to.
-    """
-    from jax.experimental.compilation_cache import compilation_cache
-
-    path = Path(folder).expanduser().absolute()
-    path.mkdir(parents=True, exist_ok=True)
-    compilation_cache.set_cache_dir(str(path))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-    # JAX decides once whether it has a cache, perhaps before this call.
-    compilation_cache.reset_cache()

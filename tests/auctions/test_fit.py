@@ -6,12 +6,12 @@ from scipy.special import ndtr
 from scipy.stats import kstest
 
 import seesjax as sj
-from benchmarks.auctions import MIXES, MODEL, TRUTH, inverse_bids, shooting_loglik
+from benchmarks.auctions import LINEUP, MODEL, TRUTH, inverse_bids, shooting_loglik
 
 
 @pytest.fixture(scope="module")
 def bids():
-    return sj.simulate(MODEL, TRUTH, 900, covariates=MODEL.lineup(*MIXES))
+    return sj.simulate(MODEL, TRUTH, 900, covariates=LINEUP)
 
 
 @pytest.fixture(scope="module")
