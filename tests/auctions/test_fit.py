@@ -8,6 +8,8 @@ from scipy.stats import kstest
 import seesjax as sj
 from benchmarks.auctions import LINEUP, MODEL, TRUTH, inverse_bids, shooting_loglik
 
+DUEL = {"weak": 1, "strong": 1}
+
 
 @pytest.fixture(scope="module")
 def bids():
@@ -75,6 +77,6 @@ def test_revenue_in_another_mix_has_the_delta_methods_standard_error(result):
 
 def test_the_plot_shows_each_kinds_bids(result):
     pytest.importorskip("matplotlib").use("Agg")
-    (axes,) = MODEL.plot_bids(result, MIXES[0]).axes
+    (axes,) = MODEL.plot_bids(result, DUEL).axes
     assert [line.get_label() for line in axes.lines] == ["weak", "strong", "bid = value"]
-    np.testing.assert_allclose(axes.lines[1].get_ydata(), MODEL.bids(result, MIXES[0])["strong"])
+    np.testing.assert_allclose(axes.lines[1].get_ydata(), MODEL.bids(result, DUEL)["strong"])
