@@ -16,9 +16,10 @@ from jax import Array
 from seesjax.models.games.rules import Rules, Situation, add_up, indicators
 
 # How many rivals there are matters far more than who they are, and takes far fewer features.
-_EXTRA_DEGREES = 6
-# u falls to e⁻² in a full market, so its low powers bend about as ln(1 + k) does.
-_DECAY = 2.0
+_EXTRA_DEGREES = 8
+# u falls to e⁻⁴ in a full market. Its powers then bend most where a rival matters most, among few,
+# and stay far enough from collinear.
+_DECAY = 4.0
 
 
 class GameFeatures:

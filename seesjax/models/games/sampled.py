@@ -20,9 +20,8 @@ from seesjax.solvers import linalg
 
 # A firm's function for one of its levels is fitted only at the states where it is at that level.
 _STATES_PER_FEATURE_AND_LEVEL = 8
-# A first attempt takes the highest of these degrees whose features are no more than so many, for
-# one firm and for all together.
-_DEGREES, _FEATURES, _FOR_ALL = (2, 3, 4, 5, 6), 250, 3200
+# A first attempt takes the highest of these degrees that has no more than so many features.
+_DEGREES, _FEATURES = (2, 3, 4, 5), 190
 _LONG_RUN_MARKETS = 8192
 
 
@@ -132,8 +131,7 @@ class SampledGame(SampledModel):
         return states, masses / masses.sum()
 
     def sieve(self) -> Features:
-        most = min(_FEATURES, _FOR_ALL / self.game.rules.firms)
-        affordable = [degree for degree in _DEGREES if self._features(degree).count <= most]
+        affordable = [degree for degree in _DEGREES if self._features(degree).count <= _FEATURES]
         degree = max(affordable, default=_DEGREES[0])
         return Features(degree, _STATES_PER_FEATURE_AND_LEVEL * self.game.rules.levels)
 
