@@ -21,7 +21,7 @@ from seesjax.solvers import linalg
 # A firm's function for one of its levels is fitted only at the states where it is at that level.
 _STATES_PER_FEATURE_AND_LEVEL = 8
 # A first attempt takes the highest of these degrees that has no more than so many features.
-_DEGREES, _FEATURES = (2, 3, 4, 5), 190
+_DEGREES, _FEATURES = (2, 3, 4, 5), 200
 _LONG_RUN_MARKETS = 8192
 
 

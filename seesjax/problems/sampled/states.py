@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from seesjax.core.model import Data
 from seesjax.core.parameters import Theta
@@ -24,7 +25,10 @@ _MASS_AHEAD, _SHARE_ANYWHERE = 0.3, 0.01
 
 
 class Sample(NamedTuple):
-    """States that were `seen`, states that play leads to from them, and states from anywhere."""
+    """States that were `seen`, states that play leads to from them, and states from anywhere.
+
+    `ahead` has a first axis for the stops along each path: one, unless repeats are merged.
+    """
 
     seen: Data
     masses: Array
@@ -53,22 +57,30 @@ class Sample(NamedTuple):
             seen, weights = _take(seen, picks), jnp.ones(len(picks))
         masses = weights * jnp.count_nonzero(weights) / weights.sum()
         origins = spread_picks(masses, max(count // 4, count - len(masses)))
-        return Sample(seen, masses, _take(seen, origins), anywhere)
+        stops = np.zeros((_HORIZON if merges else 1, 1), dtype=int)
+        return Sample(seen, masses, _take(seen, stops + origins), anywhere)
 
     def played(self, p: Expansion, theta: Theta, observed: bool) -> "Sample":
         """The sample under the play that `p` implies. The steady state stands in for data."""
         keys = jax.random.split(jax.random.fold_in(jax.random.key(p.degree), 1), 3)
         seen = self.seen if observed else walk(p.model, keys[0], p, theta, self.seen, BURN_IN // 3)
-        origins = _take(seen, spread_picks(self.masses, _length(self.ahead)))
-        shares = jax.random.uniform(keys[1], (_length(origins),))
-        periods = jnp.ceil(_HORIZON * shares**2).astype(int)
-        return self._replace(seen=seen, ahead=walk(p.model, keys[2], p, theta, origins, periods))
+        stops, paths = jax.tree.leaves(self.ahead)[0].shape[:2]
+        origins = _take(seen, spread_picks(self.masses, paths))
+        periods = jnp.ceil(_HORIZON / stops * jax.random.uniform(keys[1], (paths,)) ** 2)
+
+        def go_on(now: Data, key: Array) -> tuple[Data, Data]:
+            later = walk(p.model, key, p, theta, now, periods.astype(int))
+            return later, later
+
+        ahead = lax.scan(go_on, origins, jax.random.split(keys[2], stops))[1]
+        return self._replace(seen=seen, ahead=ahead)
 
     def pooled(self, model: SampledModel) -> tuple[Data, Array]:
         """All the states, and the mass of each."""
-        states = jax.tree.map(lambda *x: jnp.concatenate(x), self.seen, self.ahead, self.anywhere)
-        ahead = jnp.full(_length(self.ahead), _MASS_AHEAD)
-        masses, spare = jnp.append(self.masses, ahead), _length(self.anywhere)
+        ahead = {name: column.reshape(-1, *column.shape[2:]) for name, column in self.ahead.items()}
+        states = jax.tree.map(lambda *x: jnp.concatenate(x), self.seen, ahead, self.anywhere)
+        later = jnp.full(_length(ahead), _MASS_AHEAD / _length(self.ahead))
+        masses, spare = jnp.append(self.masses, later), _length(self.anywhere)
         masses = jnp.append(masses, jnp.full(spare, _SHARE_ANYWHERE * masses.sum() / spare))
         most = model.count_states()
         return (
