@@ -22,7 +22,7 @@ def unbroken():
 
 @pytest.fixture(scope="session")
 def pricing():
-    """The settings of a study of a built-in model. The format 1 files were made with them."""
+    """The settings of a study of a built-in model. The files of each format were made with them."""
     x = [k / 32 for k in range(3, 33)]
     return {
         "model": sj.models.Monopoly(),

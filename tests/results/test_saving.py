@@ -62,15 +62,25 @@ def test_a_file_that_lacks_a_part_is_corrupt(monopoly, tmp_path):
         sj.load(tmp_path / "fit")
 
 
-def test_format_1_stays_readable():
+@pytest.mark.parametrize(
+    ("number", "theta", "loglik"), [(1, 1.1036, -294.7246), (2, 1.1037, -294.7251)]
+)
+def test_every_format_stays_readable(number, theta, loglik):
     """The file is SEES with two starts on 200 monopoly markets. It is never to be regenerated."""
-    path = Path(__file__).with_name("format1.sees")
+    path = Path(__file__).with_name(f"format{number}.sees")
     result = sj.load(path)
     figures = [result.params["theta"], result.std_errors["theta"], result.loglik, result.nobs]
-    np.testing.assert_allclose(figures, [1.1036, 0.2999, -294.7246, 200], atol=1e-4)
+    np.testing.assert_allclose(figures, [theta, 0.2999, loglik, 200], atol=1e-4)
     assert result.converged and result.optima["count"].tolist() == [2]
     assert result.path["omega"].iloc[-1] == result.omega
     assert abs(result.distance_to_mle()["theta"]) < 0.1 and "WARNING" not in str(result.summary())
     with np.load(path) as arrays:
         exact = lambertw(arrays["theta"] * arrays["fitted/inputs"][:, 0]).real
         np.testing.assert_allclose(arrays["fitted/p"], exact, atol=5e-3)
+
+
+def test_moments_of_format_2_stay_readable():
+    """The file is two-step GMM of a line on 60 rows. It is never to be regenerated."""
+    result = sj.load(Path(__file__).with_name("format2-moments.sees"))
+    figures = [*result.params, *result.std_errors, result.objective, result.j_test().p_value]
+    np.testing.assert_allclose(figures, [0.8916, 2.0766, 0.1274, 0.1015, 5.0507, 0.08], atol=1e-4)

@@ -1,4 +1,4 @@
-"""Files of format 1 must load for ever, so those in `format1` are never to be regenerated.
+"""Files of every format must load for ever, so those in `format*` are never to be regenerated.
 
 Each holds the first six replications of the study in the `pricing` fixture.
 """
@@ -12,19 +12,22 @@ import pytest
 
 import seesjax as sj
 
-FILES = Path(__file__).with_name("format1")
+
+@pytest.fixture(params=["format1", "format2"])
+def files(request):
+    return Path(__file__).with_name(request.param)
 
 
 @pytest.mark.parametrize("name", ["study.sees", "store"])
-def test_the_stored_numbers_load_whole(name):
-    study = sj.load(FILES / name)
+def test_the_stored_numbers_load_whole(name, files):
+    study = sj.load(files / name)
     rows = study.estimates
     assert study.designs[["n", "replications", "theta"]].to_numpy().tolist() == [[300, 6, 1]]
     assert list(rows.estimator) == ["SEES", "MLE"] * 6
     assert rows.converged.all()
     # NumPy reads the file with no help from seesjax.
     columns = {"estimate": "theta", "std_error": "std_errors", "loglik": "loglik", "omega": "omega"}
-    with np.load(FILES / "study.sees") as arrays:
+    with np.load(files / "study.sees") as arrays:
         for column, array in columns.items():
             np.testing.assert_array_equal(rows[column], arrays[array].ravel())
     first = rows.loc[0, ["estimate", "std_error", "loglik"]].astype(float)
@@ -32,8 +35,8 @@ def test_the_stored_numbers_load_whole(name):
     assert study.summary().loc[("MLE", "theta"), "mean"] == pytest.approx(1.1724, abs=1e-4)
 
 
-def test_the_store_resumes_with_the_same_draws(pricing, tmp_path):
-    store = shutil.copytree(FILES / "store", tmp_path / "store")
+def test_the_store_resumes_with_the_same_draws(pricing, files, tmp_path):
+    store = shutil.copytree(files / "store", tmp_path / "store")
     saved = sj.load(store).estimates
     resumed = sj.monte_carlo(**pricing, replications=10, store=store).estimates
     fresh = sj.monte_carlo(**pricing, replications=10).estimates
