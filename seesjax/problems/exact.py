@@ -13,7 +13,7 @@ from seesjax.solvers.krylov import Krylov
 
 # The gradient errs by the product of the slopes' and the multipliers' errors, so only the
 # information asks much of the slopes.
-_SLACK = 100.0
+_SLACK = 25.0
 
 
 class Reduction(NamedTuple):
