@@ -85,39 +85,43 @@ class MPEC(_Exact):
     def optimise(
         self, model: Model, data: Data, criterion: Criterion, start: Array, box: Box
     ) -> Optimum:
-        system = system_of(model, data, criterion)
-        guess = system.guess(start)
-        direction = scattered_signs(guess.shape)
-        if isinstance(criterion, Moments):
-            # Moments bend in few directions, and their gradient is one of them.
-            pull = jax.grad(system.loglik)(guess, start)
-            direction = jnp.where(jnp.any(pull != 0), pull, direction)
-        bends = curvatures(system.loglik, system.condition, guess, start, direction)
-        weight = _CONSTRAINT_WEIGHT * bends[0] / jnp.where(bends[1] > 0, bends[1], 1.0)
+        return under_constraint(system_of(model, data, criterion), start, box, self.max_steps)
 
-        def probe(point: Point) -> Probe:
-            p, theta = point.beta, box.clip(point.theta)
-            violation, factor = system.linearise(p, theta)
-            repair = -factor.solve(violation[..., None])[..., 0]
-            found = reduce(system, p, theta, factor, repair)
-            step = box.ascent(theta, found.gradient, found.information)
-            infeasibility = weight * jnp.sum(violation**2)
-            singular = jnp.isfinite(infeasibility) & ~jnp.all(jnp.isfinite(repair))
-            return Probe(
-                Point(p, theta),
-                Point(repair + follow(found.slopes, step.theta), step.theta),
-                merit=infeasibility - found.value,
-                slope=step.gain + 2 * infeasibility,
-                distance=step.distance + infeasibility,
-                details=found,
-                failure=jnp.where(singular, Status.NO_EQUILIBRIUM, 0),
-            )
 
-        outcome = newton(probe, Point(guess, start), system.tolerance, self.max_steps)
-        infeasible = outcome.probe.merit + outcome.probe.details.value > 1
-        status = jnp.where(infeasible, Status.NO_EQUILIBRIUM, outcome.status)
-        multipliers = system.unstack(outcome.probe.details.multipliers)
-        return _optimum(system, outcome._replace(status=status), box, multipliers)
+def under_constraint(system: Any, start: Array, box: Box, max_steps: Any) -> Optimum:
+    """Move p and θ together, so that the equations of `system` are never solved on the way."""
+    guess = system.guess(start)
+    direction = scattered_signs(guess.shape)
+    if isinstance(system.criterion, Moments):
+        # Moments bend in few directions, and their gradient is one of them.
+        pull = jax.grad(system.loglik)(guess, start)
+        direction = jnp.where(jnp.any(pull != 0), pull, direction)
+    bends = curvatures(system.loglik, system.condition, guess, start, direction)
+    weight = _CONSTRAINT_WEIGHT * bends[0] / jnp.where(bends[1] > 0, bends[1], 1.0)
+
+    def probe(point: Point) -> Probe:
+        p, theta = point.beta, box.clip(point.theta)
+        violation, factor = system.linearise(p, theta)
+        repair = -factor.solve(violation[..., None])[..., 0]
+        found = reduce(system, p, theta, factor, repair)
+        step = box.ascent(theta, found.gradient, found.information)
+        infeasibility = weight * jnp.sum(violation**2)
+        singular = jnp.isfinite(infeasibility) & ~jnp.all(jnp.isfinite(repair))
+        return Probe(
+            Point(p, theta),
+            Point(repair + follow(found.slopes, step.theta), step.theta),
+            merit=infeasibility - found.value,
+            slope=step.gain + 2 * infeasibility,
+            distance=step.distance + infeasibility,
+            details=found,
+            failure=jnp.where(singular, Status.NO_EQUILIBRIUM, 0),
+        )
+
+    outcome = newton(probe, Point(guess, start), system.tolerance, max_steps)
+    infeasible = outcome.probe.merit + outcome.probe.details.value > 1
+    status = jnp.where(infeasible, Status.NO_EQUILIBRIUM, outcome.status)
+    multipliers = system.unstack(outcome.probe.details.multipliers)
+    return _optimum(system, outcome._replace(status=status), box, multipliers)
 
 
 def _optimum(

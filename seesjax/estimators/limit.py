@@ -12,7 +12,7 @@ from seesjax.core.criteria import Criterion
 from seesjax.core.model import Data, Model
 from seesjax.core.solution import Path
 from seesjax.estimators.base import Estimator, Optimum
-from seesjax.estimators.exact import nested_fixed_point
+from seesjax.estimators.exact import nested_fixed_point, under_constraint
 from seesjax.problems.kind import Reference
 from seesjax.problems.kinds import check_pairing, kind_of
 from seesjax.sieves import Sieve, Table
@@ -21,15 +21,19 @@ from seesjax.solvers.box import Box
 
 
 class Limit(Estimator):
-    """A nested fixed point on the sieve's own equations. On the table it is the exact estimator."""
+    """A nested fixed point on the sieve's own equations. On the table it is the exact estimator.
+
+    With `jointly` it is the joint algorithm's limit, which is MPEC.
+    """
 
     sieve: Sieve
     max_steps: Any
     checked: bool = eqx.field(static=True, default=False)
+    jointly: bool = eqx.field(static=True, default=False)
 
     @property
     def label(self) -> str:
-        return f"the limit of large omega on {self.sieve.label}"
+        return f"the limit of large omega on {self.sieve.label}" + ", jointly" * self.jointly
 
     @property
     def efficient(self) -> bool:
@@ -43,7 +47,8 @@ class Limit(Estimator):
     ) -> Optimum:
         kind = kind_of(model.sieve_form())
         system = kind.projected(data, criterion, self.sieve, start)
-        found = nested_fixed_point(system, start, box, self.max_steps)
+        search = under_constraint if self.jointly else nested_fixed_point
+        found = search(system, start, box, self.max_steps)
 
         def reference(criterion: Criterion) -> Reference:
             # The step to the reference needs no better information than the fit's own.

@@ -93,10 +93,12 @@ class SEES(Estimator):
             return
         kind, checked = kind_of(model.sieve_form()), not (self.sieve or self.points)
         last = dataclasses.replace(self._attempt(model), checked=checked)
-        yield Remedy(_hasty(kind, last))
-
-        for sieve in kind.finer(data, last.sieve) if checked else ():
+        for sieve in _ever_finer(kind, data, last):
             last = dataclasses.replace(last, sieve=sieve)
+            if checked and kind.is_matrix_free(sieve):
+                # A whole search in the limit costs less than one dense Hessian at a finite ω.
+                steps = _at_most(self.max_steps, _PATIENCE_WHEN_WARM)
+                yield Remedy(Limit(sieve, steps, checked, jointly=True))
             yield Remedy(_hasty(kind, last))
         if kind.takes_limit(last.sieve):
             return
@@ -167,15 +169,24 @@ class AMLE(Estimator):
         return Attempt("approximate", sieve, self.points, OmegaPath.single(None), effort)
 
 
+def _ever_finer(kind: Kind, data: Data, attempt: Attempt) -> Iterator[Sieve]:
+    yield attempt.sieve
+    if attempt.checked:
+        yield from kind.finer(data, attempt.sieve)
+
+
+def _at_most(steps: Any, most: int) -> Any:
+    return (jnp if isinstance(steps, Array) else np).minimum(steps, most)
+
+
 def _hasty(kind: Kind, attempt: Attempt, limit: bool = True) -> Estimator:
     """The attempt as it is run when a remedy may follow."""
     if limit and kind.takes_limit(attempt.sieve):
         return Limit(attempt.sieve, attempt.effort.max_steps, attempt.checked)
     if attempt.algorithm == "joint":
         return attempt
-    steps = attempt.effort.max_steps
     most = _PATIENCE if kind.by_row and isinstance(attempt.sieve, Table) else _PATIENCE_WHEN_WARM
-    patience = (jnp if isinstance(steps, Array) else np).minimum(steps, most)
+    patience = _at_most(attempt.effort.max_steps, most)
     effort = attempt.effort._replace(max_steps=patience, most_failed_rungs=np.asarray(1))
     return dataclasses.replace(attempt, effort=effort)
 

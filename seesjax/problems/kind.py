@@ -83,6 +83,10 @@ class Kind(abc.ABC):
         """Whether SEES on this sieve should go straight to ω = ∞, unless the user chose ω."""
         return False
 
+    def is_matrix_free(self, sieve: Sieve) -> bool:
+        """Whether `sieve` is a table whose exact equations are solved with no dense Jacobian."""
+        return False
+
     def projected(self, data: Data, criterion: Criterion, sieve: Sieve, theta: Array) -> Equations:
         """The equations that hold on `sieve` at ω = ∞. On the table they are the exact ones."""
         return self.system(data, criterion)

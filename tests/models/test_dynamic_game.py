@@ -86,6 +86,7 @@ def test_noisy_frequencies_do_not_lead_to_another_branch():
     for result in (sj.fit(five_firms(), each) for each in (data, resample)):
         assert result.params["competition"] == pytest.approx(4, abs=0.3)
         assert result.std_errors["competition"] == pytest.approx(0.023**0.5, rel=0.2)
+        assert "Attempt 1: the limit of large omega on Table(), jointly" in str(result.summary())
 
 
 def test_bad_input_is_named():

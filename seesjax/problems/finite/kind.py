@@ -55,6 +55,10 @@ class Finite(Kind):
         large = math.prod(self.system({}, unweighted({})).shape) > _MOST_AT_FINITE_OMEGA
         return (costly or large) and isinstance(sieve, Table)
 
+    def is_matrix_free(self, sieve: Sieve) -> bool:
+        iterates = isinstance(sieve, Table) and not self.model.defines("solve_exactly")
+        return iterates and self.system({}, unweighted({})).search is not None
+
     def equilibrium(self, theta: Array, data: Data, guess: Array | None) -> tuple[Any, Array]:
         system = self.system({}, unweighted({}))
         if isinstance(system, SolvedSystem):
