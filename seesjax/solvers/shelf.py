@@ -109,6 +109,6 @@ def _surroundings() -> str:
     processor = platform.node()
     with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
         processor = next(line for line in lines if line.startswith(("flags", "Features")))
-    versions = [each.__version__ for each in (jax, jaxlib, eqx, np)]  # type: ignore[attr-defined]
+    versions = [each.__version__ for each in (jax, jaxlib, eqx, np)]
     settings = sorted(each for each in os.environ.items() if each[0].startswith(("XLA_", "JAX_")))
     return str((source_digest(), sys.version, versions, settings, processor))

@@ -194,7 +194,10 @@ def test_an_innocent_edit_compiles_nothing_and_resumes(name, notebook, store):
         assert fit(notebook).params["b"] == before.params["b"]
         assert len(study(notebook, store).estimates) == 12
     assert not found
-    assert before.model is not None
+    # A result cannot know which of its model's fields its later methods will read.
+    refusal = pytest.raises(sj.ModelError, match="a field")
+    with refusal if name == "other key of a field" else contextlib.nullcontext():
+        assert before.model is not None
 
 
 @pytest.mark.filterwarnings("ignore::seesjax.ConvergenceWarning")

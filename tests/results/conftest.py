@@ -69,7 +69,7 @@ def altered():
     """A result with other labels or arrays, for cases that would take a compilation to reach."""
 
     def alter(result, labels=(), **arrays):
-        solution = dataclasses.replace(result._record.solution, check=None, **arrays)
+        solution = dataclasses.replace(result._record.solution, **{"check": None} | arrays)
         record = dataclasses.replace(result._record, solution=solution, **dict(labels))
         return sj.Result(record, result._fit)
 

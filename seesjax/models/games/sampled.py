@@ -87,7 +87,9 @@ class SampledGame(SampledModel):
     def draw_anywhere(self, key: Array, n: int) -> Data:
         """Markets from empty to full."""
         rules, limits, keys = self.game.rules, self.game.market_range, jax.random.split(key, 4)
-        fullness = jax.random.uniform(keys[0], (n, 1, 1))
+        # Each firm must be seen alone in a market, and alone outside one, so the ends get the most.
+        reach = jnp.log(2.0 * rules.firms)
+        fullness = jax.nn.sigmoid(jax.random.uniform(keys[0], (n, 1, 1), float, -reach, reach))
         steps = jax.random.uniform(keys[1], (n, rules.levels - 1, rules.firms)) < fullness
         size = jax.random.randint(keys[2], (n,), 0, rules.sizes)
         states = {"state": rules.state(size, steps.sum(axis=1))}

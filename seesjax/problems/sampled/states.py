@@ -42,7 +42,7 @@ class Sample(NamedTuple):
         # Where repeats are merged, more states cost nothing.
         most = model.count_states() or math.inf
         merges = most <= count
-        spare = 16 * int(most) if merges else count // 8
+        spare = 16 * int(most) if merges else count // 2
         drawn = model.draw_anywhere(jax.random.key(sieve.degree), count + spare)
         seen, anywhere = _take(drawn, slice(count)), _take(drawn, slice(count, None))
         if not data:
@@ -111,7 +111,7 @@ def _order(states: Data) -> Array:
     return jnp.lexsort(_keys(states))
 
 
-def _take(states: Data, places: Array | slice) -> Data:
+def _take(states: Data, places: Array | np.ndarray | slice) -> Data:
     return {name: column[places] for name, column in states.items()}
 
 
