@@ -1,9 +1,9 @@
 """The features of a game's state, chosen so that their expectations are products over firms.
 
-With k the total of the firms' levels, a "power" is tᵏ, for a t that falls from 1 as the degree
-rises. The features are powers times polynomials in the size and the covariates, and each firm's
-level times those of a lower degree: persistent games need both how many are in the market and who
-they are. Firms move independently, so a power's mean is a product, and never a sum over profiles.
+With k the total of the firms' levels, let u = tᵏ for a t just under 1. The features are the
+polynomials in u, the size and the covariates, and each firm's level times those of a lower degree:
+persistent games need both how many are in the market and who they are. Firms move independently,
+so the mean of a power of u is a product, and never a sum over profiles.
 """
 
 import itertools
@@ -17,11 +17,9 @@ from seesjax.models.games.rules import Rules, Situation, add_up, indicators
 
 # How many rivals there are matters far more than who they are, and takes far fewer features.
 _EXTRA_DEGREES = 8
-# The first power falls to e^−1.6 in a full market. Steeper, the terms that name a rival would rest
-# on the few sampled states with a nearly empty market, and the equations would be unstable.
-_FIRST_DECAY = 1.6
-# Each later power adds more than the last did, which keeps the high ones from being collinear.
-_SPREAD = 1.2
+# u falls to e⁻⁴ in a full market. Its powers then bend most where a rival matters most, among few,
+# and stay far enough from collinear.
+_DECAY = 4.0
 
 
 class GameFeatures:
@@ -37,8 +35,8 @@ class GameFeatures:
         total, steps = self._orders.sum(axis=1), rules.levels - 1
 
         powers = np.arange(min(self._top, (rules.firms - 1) * steps) + 1)
-        decays = _FIRST_DECAY * (_SPREAD**powers - 1) / (_SPREAD - 1)
-        self._tilts = np.exp(-np.outer(decays, np.arange(rules.levels)) / (rules.firms * steps))
+        rate = _DECAY / (rules.firms * steps)
+        self._tilts = np.exp(-rate * np.outer(powers, np.arange(rules.levels)))
         self._kept = total[:, None] + powers <= self._top
         # A lone rival's level is told by the total.
         named = powers[: degree + 1 if rules.firms > 2 else 0]
