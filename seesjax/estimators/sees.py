@@ -106,6 +106,7 @@ class SEES(Estimator):
         yield Remedy(_hasty(kind, dataclasses.replace(last, effort=higher)), mends_failure=False)
         if _joint_can_help(kind, last):
             yield Remedy(_jointly(last), mends_distance=False)
+            yield Remedy(_jointly(dataclasses.replace(last, effort=higher)))
         if isinstance(last.sieve, Table):
             # From an estimate that the check rejects, it may find another peak than `MLE()` does.
             yield Remedy(Limit(last.sieve, self.max_steps), afresh=True)
