@@ -9,7 +9,7 @@ from seesjax.solvers import compiling, shelf
 
 def pytest_addoption(parser):
     parser.addoption("--optimised", action="store_true", help="generate code as users get it")
-    parser.addoption("--exhaustive", action="store_true", help="try every estimator on every model")
+    parser.addoption("--exhaustive", action="store_true", help="add the rarer and costlier cases")
 
 
 def pytest_collection_modifyitems(config, items):

@@ -12,7 +12,8 @@ from tests.cases import Regression, entry_game, gap, regression_data, sample
 from tests.gallery.designs import DESIGNS
 
 # `benchmarks/gallery.py` runs 200 samples of every design. These are one of each kind of model.
-GALLERY = ["Bertrand, σ = 0.001", "Housing, σ = 30000", "Marriage", "Vineyard, σ = 0.05"]
+GALLERY = ["Bertrand, σ = 0.001", "Housing, σ = 30000", "Marriage"]
+GALLERY += [pytest.param("Vineyard, σ = 0.05", marks=pytest.mark.exhaustive)]
 STEEP = {"theta": 25.0}
 
 

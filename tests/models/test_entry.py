@@ -45,7 +45,7 @@ def test_the_mle(jia, exact):
         sj.SEES(),
         sj.SEES("joint"),
         sj.SEES(sieve=BSpline(10)),
-        sj.SEES(sieve=BSpline(30)),
+        pytest.param(sj.SEES(sieve=BSpline(30)), marks=pytest.mark.exhaustive),
         sj.AMLE(BSpline(10)),
     ],
     ids=lambda estimator: estimator.label,
@@ -140,7 +140,7 @@ def test_without_competition_it_is_statsmodels_logit(estimator):
         )
 
 
-def test_under_strong_competition_the_default_holds_and_splines_say_that_they_do_not():
+def test_under_strong_competition_the_default_holds_and_splines_say_that_they_do_not(pytestconfig):
     game, counties, truth = sample("entry")
     truth = truth | {"delta": 3.5}
     samples = [
@@ -156,7 +156,8 @@ def test_under_strong_competition_the_default_holds_and_splines_say_that_they_do
     true_gap = (mle.params - result.params) / mle.std_errors
     assert (result.distance_to_mle() - true_gap).abs().max() < 0.25 * true_gap.abs().max()
     assert gap(result, mle) > 0.1 and "larger sieve" in str(result.summary())
-    assert gap(sj.grow_sieve(game, data, splines), mle) < 0.1
+    if pytestconfig.getoption("exhaustive"):
+        assert gap(sj.grow_sieve(game, data, splines), mle) < 0.1
 
 
 def test_a_shared_coefficient_is_that_of_the_stacked_logit():

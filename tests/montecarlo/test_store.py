@@ -52,9 +52,10 @@ def test_running_again_extends_and_recomputes_nothing(unbroken, tmp_path):
     assert_same_estimates(run_study(replications=9, store=tmp_path), run_study(replications=9))
 
 
-def test_twenty_kills_lose_nothing_and_repeat_nothing(start, tmp_path):
+@pytest.mark.parametrize("kills", [5, pytest.param(20, marks=pytest.mark.exhaustive)])
+def test_kills_lose_nothing_and_repeat_nothing(start, tmp_path, kills):
     moments = random.Random(0)
-    for kill in range(20):
+    for kill in range(kills):
         before = chunk_files(tmp_path)
         process = start(replications=ENDLESS, chunk_size=moments.randint(1, 40), store=tmp_path)
         if kill % 5:

@@ -102,6 +102,7 @@ def test_two_types_of_market_match_numpy():
     oracles.assert_is_the_mle(sj.fit(game, data), loglik, truth)
 
 
+@pytest.mark.exhaustive
 def test_two_types_of_a_users_continuous_model_match_the_closed_form():
     waves = Mixture(Wave(), "theta", "site")
     truth = {"type1:theta": 5.0, "type2:theta": 6.2, "share2:Intercept": 0.5}
