@@ -5,6 +5,7 @@ the answer that is compared. Two lines of JSON go to the parent: one as soon as 
 done, and one at the end.
 """
 
+import contextlib
 import json
 import resource
 import sys
@@ -80,6 +81,24 @@ def cached_fit(name, method):
     import seesjax as sj
 
     sj.enable_cache(FOLDER / "cache")
+    return fit(name, method)
+
+
+def without(part, name, method):
+    """A fit with one use of JAX's internals switched off."""
+    from seesjax.solvers import compiling, implicit, staging
+
+    class Everything:
+        def __contains__(self, _):
+            return True
+
+    module, attribute, plain = {
+        "lifting": (staging, "_FREE", Everything()),
+        "barriers": (staging, "with_barriers", list),
+        "options": (compiling, "compiler_options", dict),
+        "import": (implicit, "_without_package_body", contextlib.nullcontext),
+    }[part]
+    setattr(module, attribute, plain)
     return fit(name, method)
 
 

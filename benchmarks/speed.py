@@ -1,7 +1,8 @@
 """Time seesjax beside its peers and against itself, and check that the answers agree.
 
-    SEESJAX_DATA=folder python benchmarks/speed.py [peers] [markets] [rows] [models] [states]
+    SEESJAX_DATA=folder python benchmarks/speed.py [SECTION ...]
 
+The sections are peers, markets, rows, models, states and internals.
 "First" is a new process with an empty cache, imports included. "Again" is a later call in that
 process, on new data of the same shape. It exits with 1 if a bound is missed.
 """
@@ -98,6 +99,17 @@ def states(folder, options):
     return (_against_mle(folder, f"bus{count}") for count in BUS_STATES)
 
 
+def internals(folder, options):
+    """Time without each use of JAX's internals, as a multiple of the time with it"""
+    served = dict.fromkeys(["lifting", "barriers"], "jia K10")
+    served |= dict.fromkeys(["options", "import"], "jia SEES")
+    jobs = {part: (f"without {part} {job}", f"fit {job}") for part, job in served.items()}
+    times = measure(folder, dict.fromkeys(sum(jobs.values(), ())), options.runs)
+    for part, (off, on) in jobs.items():
+        first, again = times[off].first / times[on].first, times[off].again / times[on].again
+        yield {"without": part, "first": first, "again": again, "ok": max(first, again) >= 1.1}
+
+
 def _against_mle(folder, name):
     sees, exact = measure(folder, [f"fit {name} SEES", f"fit {name} MLE"], 1).values()
     return {
@@ -114,7 +126,7 @@ def _against_mle(folder, name):
 
 
 def main():
-    sections = {each.__name__: each for each in (peers, markets, rows, models, states)}
+    sections = {each.__name__: each for each in (peers, markets, rows, models, states, internals)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; all by default")
     parser.add_argument("--data", type=Path, default=os.environ.get("SEESJAX_DATA"))
