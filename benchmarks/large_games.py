@@ -70,23 +70,28 @@ def twenty(_):
 
 
 def growth(options):
-    import matplotlib.pyplot as plt
-
+    """Twenty firms are timed on their data set, and the others on a simulated sample."""
     seconds = {"SEES": {}, "MLE": {}}
     for firms in options.firms:
         design = large_game(firms)
-        data = sj.simulate(**design)
+        data = read("twenty")[0] if firms == 20 else sj.simulate(**design)
         for estimator in ["SEES", "MLE"][: 1 + design["model"].can_list_states()]:
             seconds[estimator][firms] = fit(firms, data, estimator)[2][-1]
+    plot(seconds)
+    return seconds["SEES"].get(20, 0) <= 16 * seconds["SEES"].get(10, np.inf)
+
+
+def plot(seconds):
+    import matplotlib.pyplot as plt
+
     figure, axes = plt.subplots(figsize=(6, 3.2), layout="constrained")
     for estimator, times in seconds.items():
         axes.semilogy(times.keys(), times.values(), "o-", label=estimator)
-    axes.set(xlabel="Firms", ylabel="Seconds a fit, after compiling", xticks=options.firms)
+    axes.set(xlabel="Firms", ylabel="Seconds a fit, after compiling", xticks=list(seconds["SEES"]))
     axes.yaxis.set_major_formatter("{x:g}")
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(frameon=False)
     figure.savefig(FIGURE, dpi=130)
-    return seconds["SEES"].get(20, 0) <= 16 * seconds["SEES"].get(10, np.inf)
 
 
 def coverage(options):
@@ -101,7 +106,7 @@ def main():
     parts = {each.__name__: each for each in (eight, twenty, growth, coverage)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
-    parser.add_argument("--firms", type=int, nargs="+", default=[4, 6, 8, 9, 10, 14, 20])
+    parser.add_argument("--firms", type=int, nargs="+", default=[6, 8, 9, 10, 20])
     parser.add_argument("--replications", type=int, default=200)
     parser.add_argument("--store", type=Path, help="lets the study resume")
     options = parser.parse_args()
