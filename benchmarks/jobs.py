@@ -5,7 +5,6 @@ the answer that is compared. Two lines of JSON go to the parent: one as soon as 
 done, and one at the end.
 """
 
-import contextlib
 import json
 import resource
 import sys
@@ -86,7 +85,7 @@ def cached_fit(name, method):
 
 def without(part, name, method):
     """A fit with one use of JAX's internals switched off."""
-    from seesjax.solvers import compiling, implicit, staging
+    from seesjax.solvers import compiling, staging
 
     class Everything:
         def __contains__(self, _):
@@ -96,7 +95,6 @@ def without(part, name, method):
         "lifting": (staging, "_FREE", Everything()),
         "barriers": (staging, "with_barriers", list),
         "options": (compiling, "compiler_options", dict),
-        "import": (implicit, "_without_package_body", contextlib.nullcontext),
     }[part]
     setattr(module, attribute, plain)
     return fit(name, method)

@@ -101,8 +101,7 @@ def states(folder, options):
 
 def internals(folder, options):
     """Time without each use of JAX's internals, as a multiple of the time with it"""
-    served = dict.fromkeys(["lifting", "barriers"], "jia K10")
-    served |= dict.fromkeys(["options", "import"], "jia SEES")
+    served = {"lifting": "jia K10", "barriers": "jia K10", "options": "jia SEES"}
     jobs = {part: (f"without {part} {job}", f"fit {job}") for part, job in served.items()}
     times = measure(folder, dict.fromkeys(sum(jobs.values(), ())), options.runs)
     for part, (off, on) in jobs.items():

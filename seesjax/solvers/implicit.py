@@ -1,11 +1,8 @@
 """Derivatives of a solution x(θ) of `condition(x, θ) = 0`. Only this module imports jaxopt."""
 
-import contextlib
 import functools
-import importlib.util
-import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -87,25 +84,7 @@ def along_constraint(
 
 @functools.cache
 def _root_jvp() -> Callable[..., Array]:
-    with warnings.catch_warnings(), _without_package_body("jaxopt"):
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         from jaxopt.implicit_diff import root_jvp
     return root_jvp
-
-
-@contextlib.contextmanager
-def _without_package_body(name: str) -> Iterator[None]:
-    """Import parts of a package without running its `__init__`, and leave no trace of them.
-
-    That of jaxopt takes most of a second, and warns that it is no longer maintained.
-    """
-    spec = None if name in sys.modules else importlib.util.find_spec(name)
-    if spec is None:
-        yield
-        return
-    sys.modules[name] = importlib.util.module_from_spec(spec)
-    try:
-        yield
-    finally:
-        for module in [each for each in list(sys.modules) if each.partition(".")[0] == name]:
-            del sys.modules[module]
