@@ -21,9 +21,9 @@ NEED_AN_EXACT_EQUILIBRIUM = {"MLE", "MPEC", "NPL", "two-step"}
 ROUTINE = {
     "monopoly": set(ESTIMATORS),
     "entry": set(ESTIMATORS) - {"alternating", "AMLE"},
-    "bus": {"nested", "MLE", "MPEC", "NPL", "two-step"},
-    "stores": {"nested", "MLE", "MPEC", "NPL"},
-    "miles": {"nested", "AMLE"} | NEED_AN_EXACT_EQUILIBRIUM,
+    "bus": {"nested", "MLE", "MPEC", "NPL"},
+    "stores": {"MLE"},
+    "miles": NEED_AN_EXACT_EQUILIBRIUM,
 }
 PAIRS = [
     pytest.param(case, name, marks=() if name in routine else pytest.mark.exhaustive)

@@ -64,6 +64,7 @@ def test_samples_come_from_the_steady_state():
     np.testing.assert_allclose(before, after, rtol=0.03)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("number", [2, 3])
 def test_sees_finds_an_unstable_equilibrium_and_npl_does_not(number):
     estimators = {"SEES": sj.SEES(), "NPL": sj.NPL()}

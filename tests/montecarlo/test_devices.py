@@ -81,7 +81,10 @@ def test_each_study_lowers_for_cuda_with_nothing_left_on_the_host(name):
     assert all(call.startswith("cu") for call, _ in calls), calls
 
 
-@pytest.mark.parametrize("name", ["monopoly", "hidden_types", "large_game", "demand", "auction"])
+COSTLY = [pytest.param(name, marks=pytest.mark.exhaustive) for name in ("large_game", "auction")]
+
+
+@pytest.mark.parametrize("name", ["monopoly", "hidden_types", "demand", *COSTLY])
 def test_each_family_lowers_for_two_gpus(name):
     pair = dataclasses.replace(GPU, mesh=jax.sharding.AbstractMesh((2,), ("replications",)))
     program = study_program(estimator=sj.SEES(), hardware=pair, **getattr(families, name)())

@@ -84,6 +84,7 @@ def test_a_needless_type_is_named():
     assert statuses.count(sj.Status.TOO_MANY_TYPES) >= 5
 
 
+@pytest.mark.exhaustive
 def test_two_types_of_market_match_numpy():
     game = Mixture(sj.models.EntryGame({"a": "1", "b": "1"}, "x"), "delta", "town")
     truth = {"type1:delta": 0.3, "type2:delta": 3.0, "x": 1.0, "a:Intercept": 1.0}
