@@ -65,6 +65,7 @@ class Limit(Estimator):
         row = jnp.array(True), found.theta, found.loglik, errors, omega, penalty, found.steps
         return dataclasses.replace(
             found,
+            multipliers=None,
             omega=omega,
             penalty=penalty,
             path=Path(*(jnp.asarray(x)[None] for x in row)),
