@@ -11,7 +11,6 @@ import time
 import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import solve_ivp
-from scipy.optimize import minimize
 from scipy.special import ndtr
 
 import seesjax as sj
@@ -140,6 +139,21 @@ def shooting_loglik(theta, data):
     return total
 
 
+def shooting_estimate(data, root):
+    """Scoring steps, with two favours: they start at the truth, and know the covariance's `root`.
+
+    Shooting leaves noise of 0.003 in the log-likelihood, on which BFGS and short differences fail.
+    """
+    theta = np.array(list(TRUTH.values()))
+    for steps in range(1, 20):
+        ends = [[shooting_loglik(theta + h * x, data) for h in (0.5, -0.5)] for x in root.T]
+        move = np.subtract(*np.transpose(ends))
+        theta = theta + root @ move
+        if np.linalg.norm(move) < 0.02:
+            return theta, 2 * len(theta) * steps
+    raise SystemExit("Shooting did not converge.")
+
+
 def speed(options):
     data = sj.simulate(MODEL, TRUTH, options.auctions, covariates=LINEUP)
     seconds = []
@@ -150,18 +164,11 @@ def speed(options):
     ours = np.median(seconds[1:])
     print(f"{len(data):,} bids. SEES: {seconds[0]:.0f} CPU seconds at first, and then {ours:.2f}")
 
-    # Shooting is given two favours: it starts at the truth, and knows each parameter's scale.
-    truth, errors = np.array(list(TRUTH.values())), result.std_errors.to_numpy()
     began = time.process_time()
-    peer = minimize(
-        lambda x: -shooting_loglik(truth + errors * x, data),
-        np.zeros(len(truth)),
-        method="BFGS",
-        options={"eps": 1e-3, "gtol": 1e-2},
-    )
+    peer, evaluations = shooting_estimate(data, np.linalg.cholesky(result.cov))
     theirs = time.process_time() - began
-    gap = np.abs((truth + errors * peer.x - result.params) / errors).max()
-    print(f"Shooting: {theirs:.0f} CPU seconds and {peer.nfev} evaluations. {peer.message}")
+    gap = np.abs((peer - result.params) / result.std_errors).max()
+    print(f"Shooting: {theirs:.0f} CPU seconds and {evaluations} evaluations")
     print(f"SEES is {theirs / ours:.0f} times faster, and {gap:.3f} standard errors from it")
     return result.converged and gap < 0.02 and theirs > 50 * ours
 
