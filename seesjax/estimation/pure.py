@@ -106,8 +106,7 @@ def run(
     weights = jnp.asarray(sample.sampling.weights)
     model = model.calibrate(data, weights)
     box = Box(*map(jnp.asarray, (options.lower, options.upper, options.free)))
-    suggested = jnp.asarray(model.start(data, weights), dtype=float)
-    start = box.clip(jnp.where(jnp.isnan(options.start), suggested, options.start))
+    start = box.clip(_completed(jnp.asarray(options.start), model, data, weights))
 
     def search(criterion: Criterion, start: Array) -> Solution:
         solve = functools.partial(_solve, model, sample, estimator, criterion, box, options)
@@ -118,6 +117,15 @@ def run(
         return _multistart(solve, start, box, options, jnp.sum(weights))
 
     return with_criterion(search, model, data, sample.sampling, options.weighting, start)
+
+
+def _completed(start: Array, model: Model, data: Data, weights: Array) -> Array:
+    """The model's own start can cost as much as a fit, and a refit has no use for it."""
+
+    def suggest() -> Array:
+        return jnp.where(jnp.isnan(start), jnp.asarray(model.start(data, weights), float), start)
+
+    return lax.cond(jnp.isnan(start).any(), suggest, lambda: start)
 
 
 def _solve(

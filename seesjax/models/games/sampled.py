@@ -133,9 +133,11 @@ class SampledGame(SampledModel):
         return states, masses / masses.sum()
 
     def sieve(self) -> Features:
-        affordable = [degree for degree in _DEGREES if self._features(degree).count <= _FEATURES]
-        degree = max(affordable, default=_DEGREES[0])
-        return Features(degree, _STATES_PER_FEATURE_AND_LEVEL * self.game.rules.levels)
+        rules, limits = self.game.rules, self.game.market_range
+        affordable = (
+            k for k in _DEGREES[::-1] if GameFeatures(rules, limits, k).count <= _FEATURES
+        )
+        return Features(next(affordable, _DEGREES[0]), _STATES_PER_FEATURE_AND_LEVEL * rules.levels)
 
     def relevance(self, state: Row) -> Array:
         rules = self.game.rules

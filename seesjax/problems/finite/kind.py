@@ -11,7 +11,7 @@ from seesjax.core.finite import FiniteModel
 from seesjax.core.model import Data
 from seesjax.problems.finite.problem import FiniteProblem
 from seesjax.problems.finite.solved import SolvedSystem
-from seesjax.problems.finite.system import FiniteSystem
+from seesjax.problems.finite.system import FiniteSystem, layout_of
 from seesjax.problems.kind import Kind, differentiable_root
 from seesjax.problems.memory import require_room_for_system
 from seesjax.problems.problem import Problem
@@ -38,7 +38,7 @@ class Finite(Kind):
         return system(self.model, data, criterion)
 
     def extent(self, data: Data) -> tuple[int, int, int]:
-        states, *rest = jnp.shape(self.model.guess(self.example(data)[1]))
+        states, *rest = layout_of(self.model).shape
         coordinates = self.model.sieve_inputs()
         dimensions = 1 if coordinates is None else jnp.size(coordinates) // states
         return states, dimensions, math.prod(rest)
@@ -51,13 +51,14 @@ class Finite(Kind):
     def takes_limit(self, sieve: Sieve) -> bool:
         # A finite ω needs the table's dense Hessian. That is cubic where the model's own solution
         # is linear, and takes a pass over the rows for each unknown where they cannot be tallied.
+        if not isinstance(sieve, Table):
+            return False
         costly = self.model.defines("solve_exactly") or self.model.defines("score_unit")
-        large = math.prod(self.system({}, unweighted({})).shape) > _MOST_AT_FINITE_OMEGA
-        return (costly or large) and isinstance(sieve, Table)
+        return costly or layout_of(self.model).size > _MOST_AT_FINITE_OMEGA
 
     def is_matrix_free(self, sieve: Sieve) -> bool:
         iterates = isinstance(sieve, Table) and not self.model.defines("solve_exactly")
-        return iterates and self.system({}, unweighted({})).search is not None
+        return iterates and layout_of(self.model).search is not None
 
     def equilibrium(self, theta: Array, data: Data, guess: Array | None) -> tuple[Any, Array]:
         system = self.system({}, unweighted({}))

@@ -1,5 +1,6 @@
 """The exact equations of a finite model: one block."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 
@@ -10,7 +11,9 @@ from jax import Array
 from seesjax.core.criteria import Criterion
 from seesjax.core.finite import FiniteModel
 from seesjax.core.model import Data
+from seesjax.core.parameters import Theta
 from seesjax.problems.system import System
+from seesjax.solvers.compiling import compiled
 from seesjax.solvers.krylov import Search
 from seesjax.solvers.roots import Roots, find_root
 
@@ -20,12 +23,33 @@ _MOST_DENSE = 500
 _SEARCH = Search(window=600, tolerance=1e-7, stride=1e-2)
 
 
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The shape of a model's table."""
+
+    shape: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def search(self) -> Search | None:
+        return _SEARCH if self.size > _MOST_DENSE else None
+
+
+@compiled
+def layout_of(model: FiniteModel) -> Layout:
+    """Nothing is run. It is kept like a program, as tracing can take longer than a refit."""
+    theta = jax.ShapeDtypeStruct((len(model.names),), float)
+    return Layout(jax.eval_shape(lambda theta: model.guess(Theta(theta, model.names)), theta).shape)
+
+
 class FiniteSystem(System):
     def __init__(self, model: FiniteModel, data: Data, criterion: Criterion) -> None:
         self.model, self.data, self.criterion = model, data, criterion
-        theta = jax.ShapeDtypeStruct((len(model.names),), float)
-        self.shape = jax.eval_shape(lambda theta: model.guess(self.named(theta)), theta).shape
-        self.search = _SEARCH if math.prod(self.shape) > _MOST_DENSE else None
+        layout = layout_of(model)
+        self.shape, self.search = layout.shape, layout.search
         tallies = data and criterion.adds_rows(model)
         self._tally = model.tally(data, criterion.weights) if tallies else None
 
