@@ -27,6 +27,9 @@ from seesjax.sieves import Features, Observed, PenaltyPoints, Sieve
 from seesjax.solvers.staging import stage
 
 _RELAXATIONS = 60
+# Iterating Ψ on a sample that play has left behind can diverge, so a search from nothing takes a
+# few iterations at a time, each time on states drawn anew.
+_ROUGH_ROUNDS = 6
 # A larger residual, as a share of p's spread, means that the features miss something.
 _LARGEST_MISFIT = 0.05
 _HIGHEST_DEGREE = 30
@@ -53,8 +56,8 @@ class Sampled(Kind):
     ) -> ProjectedSystem:
         assert isinstance(sieve, Features)
 
-        def improve(system: ProjectedSystem, p: Array, first: Array) -> Array:
-            return system.relax(p, theta, jnp.where(first, _RELAXATIONS, 0))
+        def improve(system: ProjectedSystem, p: Array, left: Array) -> Array:
+            return system.relax(p, theta, left * _RELAXATIONS)
 
         return self._settle(data, criterion, sieve, theta, None, improve, rounds=2)
 
@@ -69,11 +72,15 @@ class Sampled(Kind):
         held = lax.stop_gradient(theta)
         cold = True if guess is None else jnp.isnan(guess).any()
 
-        def improve(system: ProjectedSystem, p: Array, first: Array) -> Array:
-            p = system.relax(p, held, jnp.where(first & cold, _RELAXATIONS, 0))
-            return system.solve(p, held).point
+        def improve(system: ProjectedSystem, p: Array, left: Array) -> Array:
+            return lax.cond(
+                left < 2,
+                lambda: system.solve(p, held).point,
+                lambda: system.relax(p, held, _RELAXATIONS // _ROUGH_ROUNDS),
+            )
 
-        system = self._settle(data, unweighted(data), sieve, held, guess, improve, rounds=2)
+        rounds = 2 + cold * _ROUGH_ROUNDS
+        system = self._settle(data, unweighted(data), sieve, held, guess, improve, rounds)
         p, found = differentiable_root(system, theta)
         misfit = system.misfit(lax.stop_gradient(p), held)
         return system.unstack(p), found[0] & (misfit < _LARGEST_MISFIT)
@@ -129,31 +136,38 @@ class Sampled(Kind):
         theta: Array,
         guess: Array | None,
         improve: Callable[[ProjectedSystem, Array, Array], Array],
-        rounds: int,
+        rounds: int | Array,
     ) -> ProjectedSystem:
-        """The sample depends on play, and play on the sample, so improve each in turn."""
+        """The sample depends on play, and play on the sample, so improve each in turn.
+
+        `improve` is told how many rounds are left after its own.
+        """
         model, degree, named = self.model, sieve.degree, Theta(theta, self.model.names)
 
         def system_on(projection: Projection, p: Array) -> ProjectedSystem:
             return ProjectedSystem(model, data, criterion, degree, projection, p)
 
         def turn(state: tuple[Sample, Array, Array]) -> tuple[Sample, Array, Projection, Array]:
-            sample, coefficients, first = state
+            sample, coefficients, left = state
+            last = Expansion(model, degree, coefficients)
+            sample = lax.cond(
+                jnp.isnan(coefficients).any(),
+                lambda: sample,
+                lambda: sample.played(last, named, bool(data)),
+            )
             projection = Projection.of(model, degree, *sample.pooled(model))
-            known = jax.vmap(Expansion(model, degree, coefficients))(projection.states)
+            known = jax.vmap(last)(projection.states)
             rough = jax.vmap(lambda state: model.guess(named, state))(projection.states)
             p = projection.coordinates(jnp.where(jnp.isnan(known), rough, known))
-            p = improve(system_on(projection, p), p, first)
-            function = system_on(projection, p).function(p)
-            return sample.played(function, named, bool(data)), function.coefficients, projection, p
+            p = improve(system_on(projection, p), p, left)
+            return sample, system_on(projection, p).unstack(p), projection, p
 
         if guess is None:
             guess = jnp.full((count_features(model, degree), *shape_of(model)), jnp.nan)
         sample = Sample.of(model, sieve, data, criterion.weights)
-        staged, blank = stage(turn, (sample, guess, jnp.array(True)))
-        last = lax.fori_loop(
-            0, rounds, lambda k, last: staged((*last[:2], k == 0)), (sample, guess, *blank[2:])
-        )
+        staged, blank = stage(turn, (sample, guess, jnp.int64(0)))
+        first = sample, guess, *blank[2:]
+        last = lax.fori_loop(0, rounds, lambda k, last: staged((*last[:2], rounds - 1 - k)), first)
         return system_on(*last[2:])
 
     @property
