@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
+from jax import Array, lax
 
 from seesjax.core.continuous import ContinuousModel
 from seesjax.core.criteria import unweighted
@@ -134,11 +134,12 @@ def _linearise(
     def at(vector: Array) -> Any:
         named = Theta(vector, model.names)
         p, found = equilibrium(model, vector, data, usable_guess(guess, model, named, data))
-        values = function(model, named, p, data, *args)
-        return values, (values, found)
+        return function(model, named, p, data, *args), found
 
-    slopes, (values, found) = jax.jacfwd(at, has_aux=True)(theta)
-    return Linearised(values, slopes, found)
+    # One parameter at a time, so that the memory of a large model does not grow with their number.
+    values, along, found = jax.linearize(at, theta, has_aux=True)
+    slopes = lax.map(along, jnp.eye(len(theta)))
+    return Linearised(values, jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), slopes), found)
 
 
 def _by_row(model: Model, theta: Theta, p: Any, data: Data, method: str, n: int) -> Any:
