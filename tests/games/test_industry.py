@@ -87,6 +87,11 @@ def test_a_continuous_covariate_matches_solving_every_market():
     assert result.converged and np.abs((result.params - estimate) / errors).max() < 0.05
     np.testing.assert_allclose(result.std_errors, errors, rtol=0.1)
 
+    cheaper = result.params.to_dict() | {"entry_cost": 1.0}
+    exact = np.exp(oracle.solve(np.array([*cheaper.values()]), income)[np.arange(n), states, :, 1])
+    rows = result.predict(params=cheaper).rows.xs("estimate", axis=1, level=1)
+    np.testing.assert_allclose(rows, exact, atol=0.005)
+
 
 def test_too_large_a_game_is_refused_with_its_size():
     def fit(firms, estimator=None):

@@ -5,7 +5,9 @@ import itertools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
+import scipy.stats
 import statsmodels.api as sm
 from jax.scipy.stats import norm
 
@@ -14,6 +16,7 @@ from seesjax.core.parameters import Theta
 from seesjax.models.games.features import GameFeatures
 from seesjax.models.games.payoffs import expected_payoffs, is_fitted
 from tests.cases import SIZE_MOVES
+from tests.families import large_game
 
 SURVIVAL = np.linspace(0.5, 0.95, 30)
 
@@ -98,3 +101,17 @@ def test_expectations_equal_sums_over_all_profiles(kind):
     assert is_fitted(rules) == (kind is Crowded)
     for ours, listed in zip(*both_ways(chances), strict=True):
         np.testing.assert_allclose(ours, listed, atol=1e-8)
+
+
+@pytest.mark.exhaustive
+def test_twenty_firms_are_simulated_as_in_their_exact_equilibrium(data_dir):
+    design = large_game(20)
+    model, actions = design["model"], [f"a{i}" for i in range(20)]
+    # Unequal firms are the harder search: iterations of Ψ on a fixed sample diverge.
+    shares = sj.simulate(**design)[actions].mean()
+    assert shares.corr(pd.Series(range(20), actions), "spearman") > 0.95
+
+    equal = design["params"] | dict.fromkeys(model.names[:20], -1.0)
+    exact = pd.read_csv(data_dir / "large_games" / "twenty_firms.csv.gz")
+    totals = (each[actions].sum(axis=1) for each in (sj.simulate(model, equal, 6400), exact))
+    assert scipy.stats.ks_2samp(*totals).pvalue > 0.01
