@@ -1,4 +1,4 @@
-"""Keep a long session's machine code within the memory maps that Linux allows a process.
+"""Keep a long run's machine code within the memory maps that Linux allows a process.
 
 A program takes hundreds or thousands of them, and XLA crashes when they run out.
 """
