@@ -8,12 +8,13 @@ from scipy.special import expit, log_expit
 from statsmodels.tools.numdiff import approx_hess
 
 import seesjax as sj
+from tests.panels.oracles import assert_is_the_mle
 
 BINS, WIDTH, DISCOUNT = 90, 5000, 0.9999
 BUS = sj.models.ContinuousBusEngine((BINS - 1) * WIDTH, DISCOUNT)
 
 
-def log_odds_of_replacing(theta, increments):
+def log_odds_of_replacing(theta, increments, discount=DISCOUNT):
     """The binned model, by Newton's method on its Bellman equation."""
     state = np.arange(BINS)
     moves = sum(
@@ -22,10 +23,10 @@ def log_odds_of_replacing(theta, increments):
     )
     value = np.zeros(BINS)
     for _ in range(20):
-        future = DISCOUNT * moves @ value
+        future = discount * moves @ value
         keep, replace = future - 0.001 * theta[1] * state, future[0] - theta[0]
         chance = expit(replace - keep)[:, None]
-        slope = DISCOUNT * ((1 - chance) * moves + chance * moves[0])
+        slope = discount * ((1 - chance) * moves + chance * moves[0])
         value += np.linalg.solve(np.eye(BINS) - slope, np.logaddexp(keep, replace) - value)
         value -= value[0]
     return replace - keep
@@ -59,6 +60,21 @@ def test_the_estimate_is_the_binned_mle(buses):
     np.testing.assert_allclose((result.params - mle.x) / errors, 0, atol=0.02)
     np.testing.assert_allclose(result.std_errors, errors, rtol=0.01)
     assert result.loglik == pytest.approx(-mle.fun, abs=0.05)
+
+
+def test_an_estimated_discount_is_the_binned_mles():
+    rng, truth = np.random.default_rng(0), {"RC": 6.0, "theta11": 20.0, "discount": 0.8}
+    state, driven = rng.integers(70, size=30_000), np.arange(30_000) % 3
+
+    def log_odds(theta):
+        return log_odds_of_replacing(theta, np.full(3, 1 / 3), theta[2])[state]
+
+    replaced = rng.binomial(1, expit(log_odds(list(truth.values()))))
+    data = {"mileage": WIDTH * state, "decision": replaced, "miles_driven": WIDTH * driven}
+    model = sj.models.ContinuousBusEngine((BINS - 1) * WIDTH, sj.Parameter("discount", 0.5))
+    assert_is_the_mle(
+        sj.fit(model, data), lambda x: log_expit((2 * replaced - 1) * log_odds(x)).sum(), truth
+    )
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ import pytest
 
 import seesjax as sj
 from tests.games.oracle import Oracle, entry_oracle
+from tests.panels.oracles import assert_is_the_mle
 
 ACTIONS, OUTLETS = ["a1", "a2", "a3"], ["n1", "n2", "n3"]
 TRUTH = {"profit": 1.0, "rivalry": 0.5, "opening": 2.0}
@@ -91,6 +92,22 @@ def test_a_continuous_covariate_matches_solving_every_market():
     exact = np.exp(oracle.solve(np.array([*cheaper.values()]), income)[np.arange(n), states, :, 1])
     rows = result.predict(params=cheaper).rows.xs("estimate", axis=1, level=1)
     np.testing.assert_allclose(rows, exact, atol=0.005)
+
+
+def test_an_estimated_discount_matches_the_oracles_mle():
+    moves = np.array([[0.8, 0.2], [0.2, 0.8]])
+    game = sj.models.DynamicEntryGame(
+        [*"ab"], [*"AB"], "size", moves, sj.Parameter("discount", 0.5)
+    )
+    truth = dict(zip(game.names, [-3.0, -2.0, 2.0, 1.5, 3.0, 0.7], strict=True))
+    data = sj.simulate(game, truth, 50_000).astype(int)
+    states = 4 * (data["size"] - 1) + 2 * data["A"] + data["B"]
+
+    def loglik(theta):
+        logs = entry_oracle(2, moves, theta[-1]).solve(theta[:-1])[0]
+        return logs[states, 0, data["a"]].sum() + logs[states, 1, data["b"]].sum()
+
+    assert_is_the_mle(sj.fit(game, data), loglik, truth)
 
 
 def test_too_large_a_game_is_refused_with_its_size():
