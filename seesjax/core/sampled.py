@@ -99,6 +99,11 @@ class SampledModel(Model):
         return jnp.ones(())
 
     @default
+    def shrinkage(self, degree: int) -> Array:
+        """A ridge for each feature, in observed states. It steadies those that few states pin."""
+        return jnp.zeros(())
+
+    @default
     def frequencies(self, data: Data, weights: Array) -> Callable[[Row], Array]:
         """p estimated from the data alone, with NaN for elements that they do not reveal.
 

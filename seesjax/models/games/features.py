@@ -49,6 +49,11 @@ class GameFeatures:
         rules = self._rules
         return int(self._kept.sum()) + sum(self._widths) * (rules.levels - 1) * rules.firms
 
+    @property
+    def named(self) -> np.ndarray:
+        """Which features name a firm."""
+        return np.arange(self.count) >= self._kept.sum()
+
     def at(self, at: Situation) -> Array:
         sure = indicators(at.levels, self._rules.levels)
         powers = jnp.exp(np.log(self._tilts[:, 1]) * at.levels.sum())

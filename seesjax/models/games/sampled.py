@@ -22,7 +22,12 @@ from seesjax.solvers import linalg
 _STATES_PER_FEATURE_AND_LEVEL = 8
 # A first attempt takes the highest of these degrees that has no more than so many features.
 _DEGREES, _FEATURES = (2, 3, 4, 5), 200
+# Two firms that seldom enter hardly ever meet. Where no state tells, a rival is like any other.
+_SHRINKAGE = 0.05
 _LONG_RUN_MARKETS = 8192
+_GOLDEN = (5**0.5 - 1) / 2
+# Under 1, so that a few markets are quite empty or full.
+_NEAREST = 0.8
 
 
 class SampledGame(SampledModel):
@@ -85,16 +90,25 @@ class SampledGame(SampledModel):
         return self.game.score_unit(total, theta, row)
 
     def draw_anywhere(self, key: Array, n: int) -> Data:
-        """Markets from empty to full."""
-        rules, limits, keys = self.game.rules, self.game.market_range, jax.random.split(key, 4)
-        # Each firm must be seen alone in a market, and alone outside one, so the ends get the most.
-        reach = jnp.log(2.0 * rules.firms)
-        fullness = jax.nn.sigmoid(jax.random.uniform(keys[0], (n, 1, 1), float, -reach, reach))
-        steps = jax.random.uniform(keys[1], (n, rules.levels - 1, rules.firms)) < fullness
-        size = jax.random.randint(keys[2], (n,), 0, rules.sizes)
+        """Markets from empty to full, in which each size and each firm take turns.
+
+        A firm that seldom enters still weighs entering an empty market. So it must be seen alone
+        in a market of each size, and alone outside one, which independent draws would often miss.
+        """
+        rules, limits, keys = self.game.rules, self.game.market_range, jax.random.split(key, 3)
+        turn, cell = jnp.divmod(jnp.arange(n), rules.sizes * rules.firms)
+        firm, size = jnp.divmod(cell, rules.sizes)
+        phases = jax.random.uniform(keys[0], (rules.sizes * rules.firms,))
+        place = 2 * ((phases[cell] + _GOLDEN * turn) % 1) - 1
+        # The distance from the nearer end is log-uniform. The firm is the first to leave that end.
+        total = (rules.levels - 1) * rules.firms
+        distance = jnp.floor(_NEAREST * ((total + 1) / 2 / _NEAREST) ** jnp.abs(place))
+        queue = jax.random.uniform(keys[1], (n, total)).at[jnp.arange(n), firm].set(-1.0)
+        moved = queue.argsort().argsort() < distance[:, None]
+        steps = (moved ^ (place[:, None] > 0)).reshape(n, -1, rules.firms)
         states = {"state": rules.state(size, steps.sum(axis=1))}
         if limits is not None:
-            shares = jax.random.uniform(keys[3], (n, len(limits)))
+            shares = jax.random.uniform(keys[2], (n, len(limits)))
             states["market"] = limits[:, 0] + shares * (limits[:, 1] - limits[:, 0])
         return states
 
@@ -142,6 +156,9 @@ class SampledGame(SampledModel):
     def relevance(self, state: Row) -> Array:
         rules = self.game.rules
         return indicators(rules.situation(state).levels, rules.levels)
+
+    def shrinkage(self, degree: int) -> Array:
+        return jnp.asarray(_SHRINKAGE * self._features(degree).named)
 
     def frequencies(self, data: Data, weights: Array) -> Callable[[Row], Array]:
         rules = self.game.rules

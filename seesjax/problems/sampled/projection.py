@@ -35,11 +35,14 @@ class Projection(NamedTuple):
     @staticmethod
     def of(model: SampledModel, degree: int, states: Data, masses: Array) -> "Projection":
         features = jax.vmap(lambda state: model.features(state, degree))(states).astype(float)
+        # A sample with room for every state has little noise to steady, so a ridge would only bias.
+        shrinkage = 0.0 if model.count_states() == len(masses) else model.shrinkage(degree)
+        ridge = jnp.broadcast_to(shrinkage, features.shape[1:]) / masses.sum()
         masses = masses[:, None] * jax.vmap(model.relevance)(states).reshape(len(masses), -1)
         masses = masses / jnp.maximum(masses.sum(axis=0), 1e-300)
 
         def root(mass: Array) -> Array:
-            gram = (mass[:, None] * features).T @ features
+            gram = (mass[:, None] * features).T @ features + jnp.diag(ridge)
             scale = lax.rsqrt(jnp.where(jnp.diagonal(gram) > 0, jnp.diagonal(gram), 1.0))
             values, vectors = linalg.eigh(gram * jnp.outer(scale, scale))
             return scale[:, None] * vectors * lax.rsqrt(jnp.abs(values) + _RIDGE)
