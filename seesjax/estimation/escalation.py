@@ -142,6 +142,8 @@ def escalate(task: Task, best: Answer) -> Answer:
         if _is_better(verdict, best.verdict) and not (verdict.settled and beaten):
             label = remedy.attempt.label + (", from the model's own start" if from_own else "")
             best = Answer(solution, verdict, number, place, label)
+        elif remedy.noisy and settled and verdict.settled and best.verdict.gap <= FAR:
+            break
         highest = np.fmax(highest, _evidence(verdict))
     return best
 

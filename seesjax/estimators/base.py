@@ -52,13 +52,15 @@ class Optimum:
 class Remedy(NamedTuple):
     """A further attempt, and whether it can mend a failure, or a distance from the reference.
 
-    It starts from the best estimate so far, unless it is to start `afresh`.
+    It starts from the best estimate so far, unless it is to start `afresh`. The check of a `noisy`
+    one reads sampled states, so its gap stops falling at some size of sieve.
     """
 
     attempt: "Estimator"
     mends_failure: bool = True
     mends_distance: bool = True
     afresh: bool = False
+    noisy: bool = False
 
 
 class Estimator(eqx.Module):

@@ -99,7 +99,7 @@ class SEES(Estimator):
                 # A whole search in the limit costs less than one dense Hessian at a finite ω.
                 steps = _at_most(self.max_steps, _PATIENCE_WHEN_WARM)
                 yield Remedy(Limit(sieve, steps, checked, jointly=True))
-            yield Remedy(_hasty(kind, last))
+            yield Remedy(_hasty(kind, last), noisy=kind.samples_states)
         if kind.takes_limit(last.sieve):
             return
         higher = last.effort._replace(omega_boost=np.asarray(_HIGHER_OMEGA))

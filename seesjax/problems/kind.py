@@ -38,6 +38,7 @@ class Kind(abc.ABC):
     """Whether each row has its own equilibrium."""
     can_pad: ClassVar[bool] = False
     """Whether rows of weight 0 change nothing, on any sieve, but the `by_row` output."""
+    samples_states: ClassVar[bool] = False
 
     def __init__(self, model: Any) -> None:
         self.model = model

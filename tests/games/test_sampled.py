@@ -1,6 +1,7 @@
 """States that are too many to list: a user's own model, and the parts of a game's sieve."""
 
 import itertools
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jax.scipy.stats import norm
 
 import seesjax as sj
 from seesjax.core.parameters import Theta
+from seesjax.estimation.escalation import Answer, Verdict, escalate
 from seesjax.models.games.features import GameFeatures
 from seesjax.models.games.payoffs import expected_payoffs, is_fitted
 from tests.cases import SIZE_MOVES
@@ -67,6 +69,25 @@ def test_a_users_sampled_model_matches_its_closed_form():
     np.testing.assert_allclose(result.std_errors, expected.bse, rtol=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("gaps", "attempts"),
+    [([0.04, 0.08, 0.01], 2), ([0.09, 0.05, 0.01], 3), ([0.2, 0.3, 0.01], 3)],
+)
+def test_escalation_ends_at_the_checks_noise_only_within_its_bound(gaps, attempts, monkeypatch):
+    monkeypatch.setattr(Verdict, "of", lambda gap: Verdict(sj.Status.CONVERGED, 0, gap.value, 0))
+    script = (SimpleNamespace(value=gap, loglik=0) for gap in gaps)
+    task = SimpleNamespace(
+        model=Plant(),
+        data={},
+        estimator=sj.SEES(),
+        options=SimpleNamespace(start=np.full(2, np.nan), free=True),
+        run=lambda *_: next(script),
+    )
+    answer = escalate(task, Answer(None, Verdict.of(next(script))))
+    assert answer.verdict.gap == min(gaps[:attempts])
+    assert len(list(script)) == len(gaps) - attempts
+
+
 class Crowded(sj.models.DynamicGame):
     """No closed form: any function of the rivals' number, and one rival who matters more."""
 
@@ -101,6 +122,13 @@ def test_expectations_equal_sums_over_all_profiles(kind):
     assert is_fitted(rules) == (kind is Crowded)
     for ours, listed in zip(*both_ways(chances), strict=True):
         np.testing.assert_allclose(ours, listed, atol=1e-8)
+
+
+def test_every_firm_is_seen_alone_in_a_market_of_each_size():
+    game = large_game(20)["model"]
+    drawn = game.sieve_form().draw_anywhere(jax.random.key(0), 1500)["state"]
+    alone = np.arange(5)[:, None] * 2**20 + 2 ** np.arange(20)
+    assert np.isin(alone, drawn).all()
 
 
 @pytest.mark.exhaustive

@@ -37,7 +37,7 @@ _HIGHEST_DEGREE = 30
 
 class Sampled(Kind):
     name = "sampled"
-    can_pad = True
+    can_pad = samples_states = True
     model: SampledModel
 
     def problem(
