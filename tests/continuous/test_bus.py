@@ -62,6 +62,7 @@ def test_the_estimate_is_the_binned_mle(buses):
     assert result.loglik == pytest.approx(-mle.fun, abs=0.05)
 
 
+@pytest.mark.exhaustive
 def test_an_estimated_discount_is_the_binned_mles():
     rng, truth = np.random.default_rng(0), {"RC": 6.0, "theta11": 20.0, "discount": 0.8}
     state, driven = rng.integers(70, size=30_000), np.arange(30_000) % 3

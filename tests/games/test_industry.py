@@ -94,6 +94,7 @@ def test_a_continuous_covariate_matches_solving_every_market():
     np.testing.assert_allclose(rows, exact, atol=0.005)
 
 
+@pytest.mark.exhaustive
 def test_an_estimated_discount_matches_the_oracles_mle():
     moves = np.array([[0.8, 0.2], [0.2, 0.8]])
     game = sj.models.DynamicEntryGame(

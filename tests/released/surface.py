@@ -7,9 +7,11 @@ import sys
 import numpy as np
 
 import seesjax as sj
+from tests import families
 from tests.cases import sample
 
 SAMPLES = "monopoly", "entry", "bus", "stores", "miles"
+FAMILIES = "hidden_types", "demand", "auction"
 # The engine calls these. They have never been in the manual.
 ENGINES = ("optimise",)
 
@@ -43,10 +45,12 @@ def names():
 
 def draws(name):
     """A weighted sum of each column, which any other draw would change."""
-    data = sample(name)[1].select_dtypes("number")
+    data = sample(name)[1] if name in SAMPLES else sj.simulate(**getattr(families, name)())
+    data = data.select_dtypes("number")
     return (np.cos(np.arange(len(data))) @ data).to_dict()
 
 
 if __name__ == "__main__":
     with open(sys.argv[1], "w") as file:
-        json.dump({"names": names(), "draws": {x: draws(x) for x in SAMPLES}}, file, indent=0)
+        drawn = {name: draws(name) for name in SAMPLES + FAMILIES}
+        json.dump({"names": names(), "draws": drawn}, file, indent=0)

@@ -14,6 +14,7 @@ from tests.released import surface
 HERE = Path(__file__).parent
 RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(HERE.glob("*.json"))}
 STORES = sorted(HERE.parent.glob("montecarlo/format*/own-model"))
+RARER = [pytest.param(name, marks=pytest.mark.exhaustive) for name in surface.FAMILIES]
 
 
 @pytest.mark.parametrize("release", RELEASES)
@@ -30,10 +31,10 @@ def test_every_name_takes_the_arguments_that_it_did(release):
     assert not broken
 
 
-@pytest.mark.parametrize("name", surface.SAMPLES)
+@pytest.mark.parametrize("name", [*surface.SAMPLES, *RARER])
 def test_a_seed_draws_the_sample_that_it_did(name):
-    for release in RELEASES.values():
-        assert surface.draws(name) == pytest.approx(release["draws"][name], rel=1e-6)
+    recorded = [each["draws"][name] for each in RELEASES.values() if name in each["draws"]]
+    assert recorded and recorded == [pytest.approx(surface.draws(name), rel=1e-6)] * len(recorded)
 
 
 @pytest.mark.parametrize("folder", STORES, ids=lambda path: path.parent.name)
