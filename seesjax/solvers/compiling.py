@@ -307,6 +307,8 @@ def compiler_options() -> dict[str, Any]:
     if jax.__version_info__ < (0, 11):
         # This XLA removes barriers before it fuses, which is the one time they are needed.
         skipped.append("cse_barrier_expander")
+        # It splits each sum into a tree of unrolled kernels, which run no faster.
+        skipped.append("tree_reduction_rewriter")
         options["xla_cpu_use_fusion_emitters"] = False
         # Left to choose, it hands whole chains around a sum to a library that runs them slowly.
         options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
