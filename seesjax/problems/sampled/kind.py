@@ -20,8 +20,9 @@ from seesjax.problems.kind import Kind, Reference, differentiable_root
 from seesjax.problems.memory import require_room
 from seesjax.problems.problem import Problem
 from seesjax.problems.sampled.projection import Projection
+from seesjax.problems.sampled.shapes import count_features, shape_of
 from seesjax.problems.sampled.states import Sample, count_states
-from seesjax.problems.sampled.system import SEARCH, ProjectedSystem, count_features, shape_of
+from seesjax.problems.sampled.system import SEARCH, ProjectedSystem
 from seesjax.problems.system import System
 from seesjax.sieves import Features, Observed, PenaltyPoints, Sieve
 from seesjax.solvers.staging import stage
@@ -124,7 +125,7 @@ class Sampled(Kind):
         finer, coarse = sieve.grown(), Expansion(self.model, sieve.degree, fitted.p)
         sample = Sample.of(self.model, finer, data, criterion.weights)
         sample = sample.played(coarse, Theta(theta, self.model.names), observed=True)
-        projection = Projection.of(self.model, finer.degree, *sample.pooled(self.model))
+        projection = Projection.of(self.model, finer, sample)
         start = projection.coordinates(jax.vmap(coarse)(projection.states))
         return ProjectedSystem(self.model, data, criterion, finer.degree, projection, start), start
 
@@ -155,7 +156,7 @@ class Sampled(Kind):
                 lambda: sample,
                 lambda: sample.played(last, named, bool(data)),
             )
-            projection = Projection.of(model, degree, *sample.pooled(model))
+            projection = Projection.of(model, sieve, sample)
             known = jax.vmap(last)(projection.states)
             rough = jax.vmap(lambda state: model.guess(named, state))(projection.states)
             p = projection.coordinates(jnp.where(jnp.isnan(known), rough, known))

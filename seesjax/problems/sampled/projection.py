@@ -8,6 +8,8 @@ from jax import Array, lax
 
 from seesjax.core.model import Data
 from seesjax.core.sampled import SampledModel
+from seesjax.problems.sampled.states import Sample, covers_all
+from seesjax.sieves import Features
 from seesjax.solvers import linalg
 
 # Just above the rounding in a Gram matrix of unit diagonal, so that features may be collinear.
@@ -33,10 +35,11 @@ class Projection(NamedTuple):
     roots: Array
 
     @staticmethod
-    def of(model: SampledModel, degree: int, states: Data, masses: Array) -> "Projection":
+    def of(model: SampledModel, sieve: Features, sample: Sample) -> "Projection":
+        degree, (states, masses) = sieve.degree, sample.pooled(model)
         features = jax.vmap(lambda state: model.features(state, degree))(states).astype(float)
-        # A sample with room for every state has little noise to steady, so a ridge would only bias.
-        shrinkage = 0.0 if model.count_states() == len(masses) else model.shrinkage(degree)
+        # A sample of every state has little noise to steady, so a ridge would only bias.
+        shrinkage = 0.0 if covers_all(model, sieve) else model.shrinkage(degree)
         ridge = jnp.broadcast_to(shrinkage, features.shape[1:]) / masses.sum()
         masses = masses[:, None] * jax.vmap(model.relevance)(states).reshape(len(masses), -1)
         masses = masses / jnp.maximum(masses.sum(axis=0), 1e-300)

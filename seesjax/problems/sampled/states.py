@@ -11,7 +11,7 @@ from jax import Array, lax
 from seesjax.core.model import Data
 from seesjax.core.parameters import Theta
 from seesjax.core.sampled import BURN_IN, Expansion, SampledModel, spread_picks, walk
-from seesjax.problems.sampled.system import count_features
+from seesjax.problems.sampled.shapes import count_features
 from seesjax.sieves import Features
 
 _FEWEST = 1024
@@ -40,9 +40,8 @@ class Sample(NamedTuple):
         """A sample that has yet to look ahead. Each degree has its own, so a finer one is fresh."""
         count = count_states(model, sieve)
         # Where repeats are merged, more states cost nothing.
-        most = model.count_states() or math.inf
-        merges = most <= count
-        spare = 16 * int(most) if merges else count // 2
+        merges = covers_all(model, sieve)
+        spare = 16 * (model.count_states() or 0) if merges else count // 2
         drawn = model.draw_anywhere(jax.random.key(sieve.degree), count + spare)
         seen, anywhere = _take(drawn, slice(count)), _take(drawn, slice(count, None))
         if not data:
@@ -93,6 +92,11 @@ class Sample(NamedTuple):
 def count_states(model: SampledModel, sieve: Features) -> int:
     """About how many states the sieve needs."""
     return max(_FEWEST, sieve.states_per_feature * count_features(model, sieve.degree))
+
+
+def covers_all(model: SampledModel, sieve: Features) -> bool:
+    """Whether the states are so few that a sample is drawn to hold them all."""
+    return (model.count_states() or math.inf) <= count_states(model, sieve)
 
 
 def _merged(states: Data, masses: Array, most: int) -> tuple[Data, Array]:

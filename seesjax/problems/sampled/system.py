@@ -8,10 +8,10 @@ from jax import Array, lax
 
 from seesjax.core.criteria import Criterion
 from seesjax.core.model import Data, Row
-from seesjax.core.parameters import Theta
 from seesjax.core.sampled import Expansion, SampledModel
 from seesjax.core.solution import Fitted
 from seesjax.problems.sampled.projection import Projection
+from seesjax.problems.sampled.shapes import shape_of
 from seesjax.problems.system import Equations
 from seesjax.solvers.krylov import Search
 from seesjax.solvers.roots import Roots, find_root
@@ -91,22 +91,3 @@ class ProjectedSystem(Equations):
 
     def _at_states(self, function: Callable[[Row], Array]) -> Array:
         return jax.vmap(function)(self.projection.states)
-
-
-def any_state(model: SampledModel) -> Row:
-    """A state from which to learn shapes."""
-    return jax.tree.map(lambda column: column[0], model.draw_anywhere(jax.random.key(0), 1))
-
-
-def shape_of(model: SampledModel) -> tuple[int, ...]:
-    """The shape of p at one state."""
-
-    def guess() -> Array:
-        theta = Theta(jnp.zeros(len(model.names)), model.names)
-        return jnp.asarray(model.guess(theta, any_state(model)))
-
-    return jax.eval_shape(guess).shape
-
-
-def count_features(model: SampledModel, degree: int) -> int:
-    return jax.eval_shape(lambda: model.features(any_state(model), degree)).shape[0]

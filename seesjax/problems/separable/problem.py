@@ -134,12 +134,18 @@ class SeparableProblem(Problem):
         still, size = jnp.zeros_like(theta), self._size
         values = trajectory(still)
 
+        def linear_residuals(at: Values, moved: Array) -> Array:
+            changes = [x - origin for x, origin in zip(at, values, strict=True)], moved - theta
+            return jnp.add(*jax.jvp(self.residuals, (values, theta), changes))
+
+        residuals = linear_residuals if weights.rough else self.residuals
+
         def gradients(shift: Array, move: Array) -> tuple[Values, Values]:
             def criterion(nudges: Values, move: Array) -> tuple[Array, tuple[Array, Array]]:
                 here = [x + nudge for x, nudge in zip(trajectory(move), nudges, strict=True)]
                 shifted = [x + shift[:, None] for x in here]
                 loglik = self.loglik(shifted if self.blocks_are_exact else here, theta + move)
-                penalty = jnp.sum(self.residuals(shifted, theta + move) ** 2)
+                penalty = jnp.sum(residuals(shifted, theta + move) ** 2)
                 return weights.likelihood * loglik - weights.omega * penalty, (loglik, penalty)
 
             zeros = [jnp.zeros_like(value) for value in values]
