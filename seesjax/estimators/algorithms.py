@@ -10,7 +10,7 @@ from jax import Array
 from seesjax.estimators.omega import Rung
 from seesjax.problems.penalised import Point, Profile, follow, maximise_penalised
 from seesjax.problems.problem import Problem, Weights
-from seesjax.solvers import implicit, linalg
+from seesjax.solvers import linalg
 from seesjax.solvers.box import Box, Step, second_order
 from seesjax.solvers.newton import Probe, newton
 from seesjax.status import Status
@@ -128,13 +128,14 @@ def outer_likelihood(
             )
             return loglik + stationarity
 
-        return implicit.along_constraint(lagrangian, len(point.theta))
+        # Flat in β, it needs no term in β̂''(θ), and so no further solve.
+        return second_order(lagrangian, jnp.zeros_like(point.theta))
 
-    value, gradient, information = problem.total(over_rows)
+    value, gradient, hessian = problem.total(over_rows)
     # The roughness term's share is linear in β.
     bending = problem.roughness_gradient(profile.multiplier, weights)
     tilt = jnp.sum(bending[..., None] * profile.slopes, axis=(0, 1))
-    return value + jnp.sum(bending * point.beta), gradient + tilt, information
+    return value + jnp.sum(bending * point.beta), gradient + tilt, -hessian
 
 
 def _search_along_profile(

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from seesjax.solvers import linalg
-from seesjax.solvers.box import second_order
 from seesjax.solvers.krylov import Krylov, solve_linear
 
 Condition = Callable[[Array, Array], Array]
@@ -63,23 +62,6 @@ def implicit_root(condition: Condition, x: Array, theta: Array, factor: Factor) 
         return x, _root_jvp()(condition, x, (theta,), (tangents[0],), solve)
 
     return root(theta, *lax.stop_gradient((x, None if search else factor)))
-
-
-def along_constraint(
-    lagrangian: Callable[[Array], Array], size: int, in_turn: bool = False
-) -> tuple[Array, Array, Array]:
-    """The value, gradient and exact information of θ ↦ ℓ(x(θ), θ).
-
-    `lagrangian(t)` is ℓ + λ·condition at (x + t·dx/dθ, θ + t), with the λ that makes it flat
-    in x. That flatness stands in for the term in x''(θ), so no further solve is needed.
-    `in_turn` takes one parameter at a time, so that memory does not grow with their number.
-    """
-    if in_turn:
-        (value, gradient), bend = jax.linearize(jax.value_and_grad(lagrangian), jnp.zeros(size))
-        hessian = lax.map(lambda direction: bend(direction)[1], jnp.eye(size))
-        return value, gradient, -(hessian + hessian.T) / 2
-    value, gradient, hessian = second_order(lagrangian, jnp.zeros(size))
-    return value, gradient, -hessian
 
 
 @functools.cache
