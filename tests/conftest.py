@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import jax
 import pytest
 
 import seesjax as sj
@@ -20,6 +21,7 @@ def pytest_collection_modifyitems(config, items):
 def pytest_configure(config):
     """Skip LLVM's optimiser, a third of the suite's time. Only rounding and speed depend on it."""
     if not config.getoption("optimised"):
+        jax.config.update("jax_disable_most_optimizations", True)
         usual = compiling.compiler_options
         compiling.compiler_options = lambda: usual() | {"xla_backend_optimization_level": 0}
 

@@ -137,13 +137,13 @@ def _solve(
     options: Options,
     start: Array,
 ) -> Solution:
-    optimum = estimator.optimise(model, sample.data, criterion, start, box)
-    optimum, criterion, moments = assess(model, *sample[1:], criterion, optimum, box)
+    searched = estimator.optimise(model, sample.data, criterion, start, box)
+    optimum, criterion, moments = assess(model, *sample[1:], criterion, searched, box)
     on_bound = box.on_bound(optimum.theta)
     free = box.free & ~on_bound
-    scores = jnp.where(free[None], criterion.scores(optimum.terms, len(start)), 0.0)
-    cov = covariance(sample, criterion, optimum, scores, free, options)
-    status, culprits = diagnose(optimum, criterion, scores, sample.sampling.weights, box)
+    scores, weights = criterion.scores(optimum.terms, len(start)), sample.sampling.weights
+    cov = covariance(sample, criterion, optimum, jnp.where(free[None], scores, 0.0), free, options)
+    status, culprits = diagnose(optimum, criterion, scores, weights, box, searched.information)
     undefined = (status == Status.CONVERGED) & ~jnp.all(jnp.diagonal(cov) >= 0)
     status = jnp.where(undefined, Status.UNIDENTIFIED, status)
     void = jnp.any(status == np.array(VOID))

@@ -41,6 +41,17 @@ def test_an_unidentified_parameter(estimator):
         assert result.status == sj.Status.UNIDENTIFIED
 
 
+@THREE
+def test_a_bound_does_not_hide_an_unidentified_parameter(estimator):
+    data, on_bound = regression_data(), {"start": {"c": 0.0}, "bounds": {"c": (0.0, None)}}
+    for z in (-2 * data["x"], 0 * data["x"], 1e-17 * data["z"]):
+        result = failed_fit(Regression(), data | {"z": z}, estimator, **on_bound)
+        assert result.status == sj.Status.UNIDENTIFIED
+    for z in (data["z"], 1e-9 * data["z"], 1e9 * data["z"]):
+        result = sj.fit(Regression(), data | {"z": z}, estimator, **on_bound)
+        assert result.converged and result.params["c"] == 0
+
+
 class Runaway(sj.SeparableModel):
     parameters, covariates, outcomes = (sj.Parameter("a", 0.7),), ("x",), ("y",)
 

@@ -17,6 +17,8 @@ from seesjax.core.parameters import Theta
 from seesjax.estimation.escalation import Answer, Verdict, escalate
 from seesjax.models.games.features import GameFeatures
 from seesjax.models.games.payoffs import expected_payoffs, is_fitted
+from seesjax.problems.sampled.projection import Projection
+from seesjax.problems.sampled.states import Sample
 from tests.cases import SIZE_MOVES
 from tests.families import large_game
 
@@ -129,6 +131,20 @@ def test_every_firm_is_seen_alone_in_a_market_of_each_size():
     drawn = game.sieve_form().draw_anywhere(jax.random.key(0), 1500)["state"]
     alone = np.arange(5)[:, None] * 2**20 + 2 ** np.arange(20)
     assert np.isin(alone, drawn).all()
+
+
+def test_a_sample_that_could_hold_every_state_but_does_not_is_steadied():
+    model = large_game(10)["model"].sieve_form()
+    sieve, data = model.sieve(), {"state": np.zeros(6400, int)}
+
+    @jax.jit
+    def project():
+        return Projection.of(model, sieve, Sample.of(model, sieve, data, jnp.ones(6400)))
+
+    masses, roots = project()[2:]
+    assert len(masses) == model.count_states() and not masses.sum(axis=1).all()
+    # A ridge of r bounds the inverse Gram matrix by 1/r, here in shares of under 8,000 states.
+    assert np.max(np.sum(roots**2, axis=2) * model.shrinkage(sieve.degree)) < 8000
 
 
 @pytest.mark.exhaustive

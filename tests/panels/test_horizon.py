@@ -184,9 +184,11 @@ def test_the_discount_of_the_bus_matches_numpy():
 def test_a_discount_that_nothing_reveals_is_named():
     """The future is the same whatever is done now."""
     model = Machine(np.full((2, 20, 20), 0.05), sj.Parameter("patience", 0.5))
-    data = sj.simulate(model, {"wear": 0.2, "new": 2.0, "patience": 0.9}, 500)
-    with pytest.warns(sj.ConvergenceWarning, match="patience"):
-        assert sj.fit(model, data, sj.MLE()).status == sj.Status.UNIDENTIFIED
+    # Rounding leaves it inside its bounds in some samples, and on one in others.
+    for seed in range(6):
+        data = sj.simulate(model, {"wear": 0.2, "new": 2.0, "patience": 0.9}, 500, seed=seed)
+        with pytest.warns(sj.ConvergenceWarning, match="flat in patience"):
+            assert sj.fit(model, data, sj.MLE()).status == sj.Status.UNIDENTIFIED
 
 
 @pytest.mark.parametrize(
