@@ -7,6 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 SHOCKS = ("logit", "probit")
+_LOG_ROOT = 0.5 * math.log(2 * math.pi)
+# A little beyond this, Φ is too small for a float, and Mills' series is exact to rounding.
+_UNDERFLOW = -36.0
 
 
 def probability(index: Array, shocks: str) -> Array:
@@ -39,12 +42,19 @@ _log_logistic.defjvps(lambda tangent, _, x: tangent * jax.lax.logistic(-x))
 
 @jax.custom_jvp
 def _log_normal(x: Array) -> Array:
-    return jax.scipy.special.log_ndtr(x)
+    """JAX's `log_ndtr` compiles four long polynomials, where one will do."""
+    tail = probability(-jnp.abs(x), "probit")
+    r = 1 / x**2
+    series = 1 - r * (1 - 3 * r * (1 - 5 * r * (1 - 7 * r * (1 - 9 * r))))
+    far = x < _UNDERFLOW
+    below = jnp.log(jnp.where(far, series / -x, tail)) - jnp.where(far, x**2 / 2 + _LOG_ROOT, 0.0)
+    # Stored, or XLA would copy the polynomial into every derivative's kernel.
+    return jax.lax.optimization_barrier(jnp.where(x > 0, jnp.log1p(-tail), below))
 
 
 @jax.custom_jvp
 def _hazard(x: Array) -> Array:
-    return jnp.exp(-0.5 * x**2 - 0.5 * math.log(2 * math.pi) - _log_normal(x))
+    return jnp.exp(-0.5 * x**2 - _LOG_ROOT - _log_normal(x))
 
 
 _log_normal.defjvps(lambda tangent, _, x: tangent * _hazard(x))

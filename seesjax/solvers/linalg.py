@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-_TINY = 10
+_TINY, _WRITTEN_OUT = 10, 3
 # Rounding in a matrix of unit diagonal.
 _EIGENVALUE_FLOOR = 1e-14
 _HELD_EIGENVALUE = 7.389
@@ -155,6 +155,8 @@ def product(left: Array, right: Array) -> Array:
     """`left @ right`, in a form that XLA fuses when the matrices are tiny."""
     if left.shape[-1] > _TINY:
         return left @ right
+    if left.shape[-1] > _WRITTEN_OUT:
+        return jnp.sum(left[..., None] * right[..., None, :, :], axis=-2)
     # A sum written out fuses; a reduction would be a kernel of its own.
     terms = (left[..., :, k, None] * right[..., None, k, :] for k in range(left.shape[-1]))
     return functools.reduce(jnp.add, terms)

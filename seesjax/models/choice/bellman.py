@@ -26,7 +26,7 @@ def expected_maximum(values: Array) -> Array:
     """The value of choosing among the actions, before their logit shocks are seen."""
     if values.shape[-2] == 2:
         return _log_add_exp(values[..., 0, :], values[..., 1, :])
-    return jax.nn.logsumexp(values, axis=-2)
+    return _log_sum_exp(values)
 
 
 def log_policy(values: Array) -> Array:
@@ -56,7 +56,18 @@ def induct(
     return lax.scan(step, terminal, jnp.arange(periods), reverse=True)[1]
 
 
-# This rule's derivatives compile to far less than those of the general form.
+# These rules' derivatives compile to far less than those of JAX's `logsumexp`.
+@jax.custom_jvp
+def _log_sum_exp(values: Array) -> Array:
+    top = values.max(axis=-2, keepdims=True)
+    return top[..., 0, :] + jnp.log(jnp.exp(values - top).sum(axis=-2))
+
+
+_log_sum_exp.defjvps(
+    lambda change, total, values: jnp.sum(jnp.exp(values - total[..., None, :]) * change, axis=-2)
+)
+
+
 @jax.custom_jvp
 def _log_add_exp(a: Array, b: Array) -> Array:
     return jnp.maximum(a, b) + jnp.log1p(jnp.exp(-jnp.abs(a - b)))

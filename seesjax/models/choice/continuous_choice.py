@@ -18,6 +18,7 @@ from seesjax.data.checks import require_variation
 from seesjax.data.frame import Frame
 from seesjax.errors import DataError, ModelError
 from seesjax.models import markov
+from seesjax.models.choice.bellman import expected_maximum, log_policy
 from seesjax.models.choice.innovations import Shock
 
 # Simulated agents live this many periods unobserved, and are then seen at intervals.
@@ -77,21 +78,24 @@ class ContinuousChoice(markov.Discounted, ContinuousModel):
     def psi(self, p: Function, theta: Theta, state: Array) -> Array:
         """The Bellman operator on expected values."""
 
-        def expected(state: Array, action: int) -> Array:
-            def value(shock: Array) -> Array:
-                return jax.nn.logsumexp(self._values(p, theta, self._move(state, action, shock)))
+        def expected(state: Array, actions: int) -> Array:
+            def values(shock: Array) -> Array:
+                following = jnp.stack([self._move(state, k, shock) for k in range(actions)])
+                return jax.vmap(lambda at: self._values(p, theta, at))(following)
 
-            return jax.vmap(value)(self.shock.nodes) @ self.shock.weights
+            return (
+                expected_maximum(jax.vmap(values, out_axes=2)(self.shock.nodes))
+                @ self.shock.weights
+            )
 
         lower, upper = self._limits()
         centre = (lower + upper) / 2
         self._require_indices_in_range(centre, theta)
-        by_action = jnp.stack([expected(state, action) for action in range(self.n_actions)])
-        return by_action - expected(jnp.asarray(centre), 0)
+        return expected(state, self.n_actions) - expected(jnp.asarray(centre), 1)
 
     def loglik(self, p: Function, theta: Theta, row: Row) -> Array:
         values = self._values(p, theta, self.state(row))
-        return jax.nn.one_hot(row["decision"], len(values)) @ jax.nn.log_softmax(values)
+        return jax.nn.one_hot(row["decision"], len(values)) @ log_policy(values[:, None])[:, 0]
 
     def guess(self, theta: Theta, state: Array) -> Array:
         return jnp.zeros(self.n_actions)
