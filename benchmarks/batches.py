@@ -14,11 +14,11 @@ import numpy as np
 import pandas as pd
 
 import seesjax as sj
-from seesjax.core.options import Options
-from seesjax.estimation.pure import run
+from seesjax._jax.compiling import compiled
 from seesjax.estimators.attempt import Effort
-from seesjax.replications.multiple_equilibria import DUOPOLY_TRUTH, duopoly
-from seesjax.solvers.compiling import compiled
+from seesjax.fitting.pure import run
+from seesjax.model.options import Options
+from seesjax.studies.replications.multiple_equilibria import DUOPOLY_TRUTH, duopoly
 from tests import families
 
 DESIGNS = {

@@ -3,7 +3,7 @@
 Importing seesjax turns on JAX's 64-bit mode. It changes no other setting.
 """
 
-from seesjax.support.collector import paused_collector as _paused_collector
+from seesjax._jax.collector import paused_collector as _paused_collector
 
 with _paused_collector():
     import jax
@@ -11,30 +11,33 @@ with _paused_collector():
     # Penalised likelihoods lose too many digits in 32 bits.
     jax.config.update("jax_enable_x64", True)
 
-    from seesjax import datasets, models, sieves
-    from seesjax.core.continuous import ContinuousModel
-    from seesjax.core.finite import FiniteModel
-    from seesjax.core.parameters import Parameter
-    from seesjax.core.sampled import SampledModel
-    from seesjax.core.separable import SeparableModel
+    from seesjax._jax.disk_cache import enable_cache
     from seesjax.data.formulas import Formula
     from seesjax.errors import ConvergenceWarning, DataError, ModelError
-    from seesjax.estimation.pure import estimate
     from seesjax.estimators.exact import MLE, MPEC
     from seesjax.estimators.gmm import GMM
     from seesjax.estimators.omega import OmegaPath
     from seesjax.estimators.pseudo import NPL, TwoStep
     from seesjax.estimators.sees import AMLE, SEES
-    from seesjax.montecarlo import Study, monte_carlo, simulate
+    from seesjax.fitting.pure import estimate
+    from seesjax.io.archive import CorruptFile
+    from seesjax.model.continuous import ContinuousModel
+    from seesjax.model.finite import FiniteModel
+    from seesjax.model.parameters import Parameter
+    from seesjax.model.sampled import SampledModel
+    from seesjax.model.separable import SeparableModel
     from seesjax.results.comparison import compare
     from seesjax.results.enumeration import equilibria
+    from seesjax.results.fit import fit, prepare
+    from seesjax.results.growth import grow_sieve
     from seesjax.results.result import Result
-    from seesjax.solvers.shelf import enable_cache
     from seesjax.status import Status
-    from seesjax.storage.archive import CorruptFile
-    from seesjax.workflows.fitting import fit, prepare
-    from seesjax.workflows.growth import grow_sieve
-    from seesjax.workflows.loading import load
+    from seesjax.studies import Study, monte_carlo, simulate
+    from seesjax.studies.loading import load
+
+    # isort: split
+    # The built-in models import the names above.
+    from seesjax import datasets, extend, models, sieves
 
 __all__ = [
     "AMLE",
@@ -63,6 +66,7 @@ __all__ = [
     "enable_cache",
     "equilibria",
     "estimate",
+    "extend",
     "fit",
     "grow_sieve",
     "load",

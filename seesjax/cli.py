@@ -9,8 +9,10 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from seesjax.console import printable
 from seesjax.errors import ConvergenceWarning
-from seesjax.replications import (
+from seesjax.io.table import Table
+from seesjax.studies.replications import (
     auctions,
     demo,
     dynamic,
@@ -19,8 +21,6 @@ from seesjax.replications import (
     monopoly,
     multiple_equilibria,
 )
-from seesjax.report.table import Table
-from seesjax.support.console import printable
 
 Command = Callable[..., Iterator[Table | str]]
 

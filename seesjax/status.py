@@ -2,7 +2,7 @@
 
 import enum
 
-from seesjax.support.console import printable
+from seesjax.console import printable
 
 
 class Status(enum.IntEnum):

@@ -5,7 +5,7 @@ import jax
 import pytest
 
 import seesjax as sj
-from seesjax.solvers import compiling, shelf
+from seesjax._jax import compiling, disk_cache
 
 
 def pytest_addoption(parser):
@@ -40,4 +40,4 @@ def shared_compilations(tmp_path_factory):
     folder = tmp_path_factory.getbasetemp()
     sj.enable_cache((folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "compiled")
     # Some tests count traces, or change the engine's constants.
-    shelf._Shelf.folder = None
+    disk_cache._Cache.folder = None

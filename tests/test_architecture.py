@@ -6,9 +6,26 @@ import subprocess
 import sys
 from pathlib import Path
 
+import seesjax as sj
+
 ROOT = Path(__file__).parent.parent
 PACKAGE = ROOT / "seesjax"
-ENGINE = {"solvers", "sieves", "core", "problems", "estimators", "inference", "estimation"}
+ENGINE = {"_jax", "numerics", "sieves", "model", "kinds", "estimators", "fitting"}
+VOCABULARY = {"errors", "status", "console"}
+ALLOWED = {
+    "_jax": "",
+    "data": "",
+    "io": "",
+    "numerics": "_jax",
+    "sieves": "_jax numerics",
+    "model": "_jax numerics sieves data",
+    "kinds": "_jax numerics sieves model estimators",
+    "estimators": "_jax numerics sieves model kinds",
+    "fitting": "_jax numerics data model kinds estimators",
+    "results": "_jax sieves data io model kinds estimators fitting studies",
+    "studies": "_jax sieves data io model kinds estimators fitting results models",
+    "models": "sieves extend",
+}
 
 
 def imports():
@@ -25,16 +42,16 @@ def imports():
                 yield from ((part, name.name) for name in node.names)
 
 
-def test_imports_follow_the_documented_layers():
-    table = (ROOT / "docs" / "architecture.md").read_text("utf-8").split("\n## ")[0]
-    rows = re.findall(r"^\| (`.*?) \|", table, re.M)
-    layers = {name: depth for depth, row in enumerate(rows) for name in re.findall(r"\w+", row)}
-    inner = {(part, module.split(".")[1]) for part, module in imports() if "seesjax." in module}
-    inner = {(part, target) for part, target in inner if part != target and part[0] != "_"}
-    assert not {pair for pair in inner if layers[pair[0]] < layers[pair[1]] or pair[::-1] in inner}
-    assert (
-        not {(part, "models") for part in ENGINE} & inner and ("models", "estimators") not in inner
-    )
+def test_each_folder_imports_only_what_is_listed():
+    folders = {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
+    assert folders == set(ALLOWED)
+    used = {part: set() for part in folders}
+    for part, module in imports():
+        if part in folders and module.startswith("seesjax."):
+            used[part].add(module.split(".")[1])
+    public = set(sj.__all__) - folders - {"extend"}
+    for part, targets in used.items():
+        assert targets - public - VOCABULARY - {part} <= set(ALLOWED[part].split()), part
 
 
 def test_the_engine_has_no_pandas():

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import seesjax as sj
-from seesjax.workflows import fitting
+from seesjax.results import fit as fitting
 from tests.cases import Regression, regression_data, sample
 
 

@@ -19,7 +19,7 @@ PAGES = {
     "sieves": "sieves",
     "datasets": "datasets",
     "estimators": "estimators",
-    "core": "interface",
+    "model": "interface",
     "data": "interface",
 }
 
@@ -33,7 +33,7 @@ def public_names():
             value = getattr(imported, name)
             if not inspect.ismodule(value):
                 other = "results" if inspect.isclass(value) else "functions"
-                page = PAGES.get(value.__module__.split(".")[1], other)
+                page = PAGES.get(module.partition(".")[2] or value.__module__.split(".")[1], other)
                 public = f"{module.replace('seesjax', 'sj')}.{name}"
                 pages.setdefault(page, {})[public] = value
     return pages

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from seesjax.estimators.omega import Rung
-from seesjax.problems.penalised import Point, Profile, follow, maximise_penalised
-from seesjax.problems.problem import Problem, Weights
-from seesjax.solvers import linalg
-from seesjax.solvers.box import Box, Step, second_order
-from seesjax.solvers.newton import Probe, newton
+from seesjax.kinds.penalised import Point, Profile, follow, maximise_penalised
+from seesjax.kinds.problem import Problem, Weights
+from seesjax.numerics import linalg
+from seesjax.numerics.box import Box, Step, second_order
+from seesjax.numerics.newton import Probe, newton
 from seesjax.status import Status
 
 # A squared distance, in standard errors. An inner solve can stop early, because the outer

@@ -9,19 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from seesjax.core.criteria import Criterion
-from seesjax.core.model import Data, Model
 from seesjax.estimators import algorithms
 from seesjax.estimators.algorithms import Search
 from seesjax.estimators.base import Estimator, Optimum, best_response_form
 from seesjax.estimators.omega import Climb, OmegaPath, Rung, climb, weigh
 from seesjax.estimators.training import problem_and_start
-from seesjax.problems.kind import Reference
-from seesjax.problems.kinds import check_pairing, kind_of
-from seesjax.problems.penalised import Point, maximise_penalised
-from seesjax.problems.problem import Problem, Weights
+from seesjax.kinds.kind import Reference
+from seesjax.kinds.penalised import Point, maximise_penalised
+from seesjax.kinds.problem import Problem, Weights
+from seesjax.kinds.registry import check_pairing, kind_of
+from seesjax.model.base import Data, Model
+from seesjax.model.criteria import Criterion
+from seesjax.numerics.box import Box
 from seesjax.sieves import PenaltyPoints, Sieve, Table
-from seesjax.solvers.box import Box
 from seesjax.status import Status
 
 # Each ω here is a multiple of the balance, the ω at which ℓ and ρ bend equally.

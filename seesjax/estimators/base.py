@@ -9,13 +9,13 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from seesjax.core.criteria import Criterion
-from seesjax.core.model import Data, Model, missing
-from seesjax.core.solution import Fitted, Path
-from seesjax.problems.kind import Reference
-from seesjax.solvers.box import Box
+from seesjax.errors import require_count
+from seesjax.kinds.kind import Reference
+from seesjax.model.base import Data, Model, missing
+from seesjax.model.criteria import Criterion
+from seesjax.model.solution import Fitted, Path
+from seesjax.numerics.box import Box
 from seesjax.status import Status
-from seesjax.support.arguments import require_count
 
 
 @dataclasses.dataclass(frozen=True)

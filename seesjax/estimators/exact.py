@@ -7,18 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from seesjax.core.criteria import Criterion
-from seesjax.core.model import Data, Model
-from seesjax.core.moments import Moments
 from seesjax.estimators.base import Estimator, Optimum, step_limit
-from seesjax.problems.exact import reduce
-from seesjax.problems.kinds import system_of
-from seesjax.problems.memory import require_room_for_system
-from seesjax.problems.penalised import Point, follow
-from seesjax.problems.problem import curvatures, scattered_signs
-from seesjax.problems.system import System
-from seesjax.solvers.box import Box
-from seesjax.solvers.newton import Outcome, Probe, newton
+from seesjax.kinds.exact import reduce
+from seesjax.kinds.memory import require_memory_for_system
+from seesjax.kinds.penalised import Point, follow
+from seesjax.kinds.problem import curvatures, scattered_signs
+from seesjax.kinds.registry import system_of
+from seesjax.kinds.system import System
+from seesjax.model.base import Data, Model
+from seesjax.model.criteria import Criterion
+from seesjax.model.moments import Moments
+from seesjax.numerics.box import Box
+from seesjax.numerics.newton import Outcome, Probe, newton
 from seesjax.status import Status
 
 # How much more sharply than ℓ the merit of MPEC bends away from the constraint.
@@ -37,7 +37,7 @@ class _Exact(Estimator):
         return True
 
     def check(self, model: Model, data: Data) -> None:
-        require_room_for_system(system_of(model, data))
+        require_memory_for_system(system_of(model, data))
 
 
 class MLE(_Exact):

@@ -11,18 +11,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from seesjax.core.criteria import Likelihood
-from seesjax.core.finite import FiniteModel
-from seesjax.core.model import Data, Model, missing
-from seesjax.core.separable import SeparableModel
 from seesjax.errors import ModelError
 from seesjax.estimators.kernel import cross_validated_bandwidth, local_linear
-from seesjax.problems.kinds import check_pairing, kind_of, problem_of, system_of
-from seesjax.problems.penalised import Point, follow, maximise_penalised
-from seesjax.problems.problem import Weights
+from seesjax.kinds.penalised import Point, follow, maximise_penalised
+from seesjax.kinds.problem import Weights
+from seesjax.kinds.registry import check_pairing, kind_of, problem_of, system_of
+from seesjax.model.base import Data, Model, missing
+from seesjax.model.criteria import Likelihood
+from seesjax.model.finite import FiniteModel
+from seesjax.model.separable import SeparableModel
+from seesjax.numerics import linalg
+from seesjax.numerics.box import Box
 from seesjax.sieves import BSpline, Chebyshev, Observed, Sieve, Table
-from seesjax.solvers import linalg
-from seesjax.solvers.box import Box
 from seesjax.status import Status
 
 NAMES = ("sieve", "frequencies", "kernel")

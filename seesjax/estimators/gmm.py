@@ -2,12 +2,12 @@
 
 from jax import Array
 
-from seesjax.core.criteria import Criterion
-from seesjax.core.model import Data, Model
 from seesjax.estimators.base import Optimum
 from seesjax.estimators.exact import _Exact, nested_fixed_point
-from seesjax.problems.kinds import system_of
-from seesjax.solvers.box import Box
+from seesjax.kinds.registry import system_of
+from seesjax.model.base import Data, Model
+from seesjax.model.criteria import Criterion
+from seesjax.numerics.box import Box
 
 
 class GMM(_Exact):

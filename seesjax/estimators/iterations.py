@@ -8,17 +8,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from seesjax.core.criteria import Likelihood
-from seesjax.core.solution import Path
+from seesjax._jax.staging import stage
 from seesjax.estimators.base import Optimum
 from seesjax.estimators.first_stages import FirstStage
-from seesjax.problems.kinds import system_of
-from seesjax.problems.pseudo import maximise_pseudo, pseudo_loglik
-from seesjax.problems.system import System
-from seesjax.solvers import implicit, linalg
-from seesjax.solvers.box import Box
-from seesjax.solvers.newton import RUNNING, Outcome
-from seesjax.solvers.staging import stage
+from seesjax.kinds.pseudo import maximise_pseudo, pseudo_loglik
+from seesjax.kinds.registry import system_of
+from seesjax.kinds.system import System
+from seesjax.model.criteria import Likelihood
+from seesjax.model.solution import Path
+from seesjax.numerics import implicit, linalg
+from seesjax.numerics.box import Box
+from seesjax.numerics.newton import RUNNING, Outcome
 from seesjax.status import Status
 
 _TOLERANCE = 1e-9

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from seesjax.solvers import linalg
+from seesjax.numerics import linalg
 
 # In standard deviations of each regressor. The widest is close to a straight line.
 _BANDWIDTHS = np.geomspace(0.05, 5.0, 13)

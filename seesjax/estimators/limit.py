@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from seesjax.core.criteria import Criterion
-from seesjax.core.model import Data, Model
-from seesjax.core.solution import Path
 from seesjax.estimators.base import Estimator, Optimum
 from seesjax.estimators.exact import nested_fixed_point, under_constraint
-from seesjax.problems.kind import Reference
-from seesjax.problems.kinds import check_pairing, kind_of
+from seesjax.kinds.kind import Reference
+from seesjax.kinds.registry import check_pairing, kind_of
+from seesjax.model.base import Data, Model
+from seesjax.model.criteria import Criterion
+from seesjax.model.solution import Path
+from seesjax.numerics import linalg
+from seesjax.numerics.box import Box
 from seesjax.sieves import Sieve, Table
-from seesjax.solvers import linalg
-from seesjax.solvers.box import Box
 
 
 class Limit(Estimator):

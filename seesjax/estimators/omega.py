@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from seesjax.core.solution import Path
-from seesjax.problems.penalised import Point
-from seesjax.problems.problem import Problem, Weights
-from seesjax.solvers.newton import RUNNING
-from seesjax.solvers.staging import stage
+from seesjax._jax.staging import stage
+from seesjax.errors import require_between, require_count
+from seesjax.kinds.penalised import Point
+from seesjax.kinds.problem import Problem, Weights
+from seesjax.model.solution import Path
+from seesjax.numerics.newton import RUNNING
 from seesjax.status import Status
-from seesjax.support.arguments import require_between, require_count
 
 # Squared distances in standard errors. Only a rung that may be the answer needs the second.
 _ROUGH, _EXACT = 1e-4, 1e-8

@@ -6,9 +6,9 @@ from jax import Array, lax
 
 from seesjax.estimators.base import Optimum
 from seesjax.estimators.first_stages import FirstStage
-from seesjax.problems.system import System
-from seesjax.solvers import linalg
-from seesjax.solvers.box import Box
+from seesjax.kinds.system import System
+from seesjax.numerics import linalg
+from seesjax.numerics.box import Box
 from seesjax.status import Status
 
 

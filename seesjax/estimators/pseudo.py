@@ -6,18 +6,18 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from seesjax.core.criteria import Criterion
-from seesjax.core.model import Data, Model, missing
+from seesjax.errors import require_between, require_choice, require_count
 from seesjax.estimators import first_stages
 from seesjax.estimators.base import Estimator, Optimum, best_response_form
 from seesjax.estimators.first_stages import Choice, check_first_stage, first_stage
 from seesjax.estimators.iterations import iterate_k_times, iterate_to_convergence
 from seesjax.estimators.plug_in import plug_in
-from seesjax.problems.kinds import system_of
-from seesjax.problems.memory import require_room_for_system
+from seesjax.kinds.memory import require_memory_for_system
+from seesjax.kinds.registry import system_of
+from seesjax.model.base import Data, Model, missing
+from seesjax.model.criteria import Criterion
+from seesjax.numerics.box import Box
 from seesjax.sieves import Sieve
-from seesjax.solvers.box import Box
-from seesjax.support.arguments import require_between, require_choice, require_count
 
 
 class TwoStep(Estimator):
@@ -108,7 +108,7 @@ class NPL(Estimator):
 
     def check(self, model: Model, data: Data) -> None:
         model = best_response_form(model, self)
-        require_room_for_system(system_of(model, data))
+        require_memory_for_system(system_of(model, data))
         if self._has_first_stage:
             check_first_stage(self.first_stage, model, data)
 

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from seesjax.core.criteria import Criterion
-from seesjax.core.model import Data, Model
+from seesjax.errors import require_choice
 from seesjax.estimators.attempt import Attempt, Effort, form_for
 from seesjax.estimators.base import Estimator, Optimum, Remedy, step_limit
 from seesjax.estimators.limit import Limit
 from seesjax.estimators.omega import OmegaPath
-from seesjax.problems.kind import Kind
-from seesjax.problems.kinds import kind_of
+from seesjax.kinds.kind import Kind
+from seesjax.kinds.registry import kind_of
+from seesjax.model.base import Data, Model
+from seesjax.model.criteria import Criterion
+from seesjax.numerics.box import Box
 from seesjax.sieves import PenaltyPoints, Sieve, Table
-from seesjax.solvers.box import Box
-from seesjax.support.arguments import require_choice
 
 # A search that is going well takes fewer steps than this, from the start values and after a
 # warm-up. One that is not should make way for the next remedy, and not hold up a study's batch.

@@ -12,16 +12,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from seesjax.core.criteria import Criterion
-from seesjax.core.model import Data, Model
-from seesjax.problems.kinds import kind_of, problem_of
-from seesjax.problems.penalised import Point, Profile, maximise_penalised
-from seesjax.problems.problem import Problem, Weights
+from seesjax._jax.staging import select
+from seesjax.kinds.penalised import Point, Profile, maximise_penalised
+from seesjax.kinds.problem import Problem, Weights
+from seesjax.kinds.registry import kind_of, problem_of
+from seesjax.model.base import Data, Model
+from seesjax.model.criteria import Criterion
+from seesjax.numerics import linalg
+from seesjax.numerics.box import Box
 from seesjax.sieves import Neural, PenaltyPoints, Sieve
 from seesjax.sieves.neural import Layers, following, orthonormal, overlap
-from seesjax.solvers import linalg
-from seesjax.solvers.box import Box
-from seesjax.solvers.staging import select
 
 # The range of ω, in units of the ω at which ℓ and ρ bend equally.
 _LOWEST, _HIGHEST = 10.0, 1e6

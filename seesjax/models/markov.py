@@ -11,10 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from seesjax.core.model import Data, Model
-from seesjax.core.parameters import Parameter, Theta, scalars
-from seesjax.solvers import linalg
-from seesjax.support.arguments import require_between
+from seesjax import Parameter
+from seesjax.extend import Data, Model, Theta, linalg, require_between, scalars
 
 # Wide enough for probabilities held in 32 bits.
 _SUM_TOLERANCE = 1e-6

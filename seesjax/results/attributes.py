@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from seesjax.report.table import Table
+from seesjax.io.table import Table
 from seesjax.results import moments
 from seesjax.results.history import optima_table, path_frame
 from seesjax.results.intervals import normal_interval

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from seesjax.report.layout import FloatFormat, Formats, Heading, Layout, plain_layout
-from seesjax.report.table import Table
+from seesjax.io.layout import FloatFormat, Formats, Heading, Layout, plain_layout
+from seesjax.io.table import Table
 from seesjax.results.result import Result
 from seesjax.status import Status
 

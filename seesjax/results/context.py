@@ -2,15 +2,15 @@
 
 import dataclasses
 
-from seesjax.core.model import Data, Model
-from seesjax.core.options import Options
-from seesjax.core.sampling import Sampling
-from seesjax.core.solution import Solution
+from seesjax._jax.calls import TraceScope
 from seesjax.data.frame import Frame
-from seesjax.data.sampling import Design
-from seesjax.estimation.escalation import Answer, Task, settle
+from seesjax.data.survey import Survey
 from seesjax.estimators.base import Estimator
-from seesjax.identity.calls import Sitting
+from seesjax.fitting.escalation import Answer, Task, settle
+from seesjax.model.base import Data, Model
+from seesjax.model.options import Options
+from seesjax.model.solution import Solution
+from seesjax.model.weights import Sampling
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -23,9 +23,9 @@ class FitContext:
     options: Options
     cov_type: str
     sampling: Sampling
-    design: Design
+    design: Survey
     answer: Answer
-    seen: Sitting
+    seen: TraceScope
     """What the model computed then."""
 
     @property

@@ -10,14 +10,14 @@ import pandas as pd
 
 from seesjax.data.frame import Frame
 from seesjax.errors import ConvergenceWarning, ModelError
-from seesjax.report.table import Table
+from seesjax.io.table import Table
+from seesjax.kinds.validation import check_indices
+from seesjax.results.clusters import weights_of
 from seesjax.results.context import FitContext
 from seesjax.results.derived import known_note, replaced
 from seesjax.results.intervals import delta_notes, delta_std_errors, interval_table, require_level
 from seesjax.results.record import Record
 from seesjax.results.rows import Rows, evaluate, fitted_branch
-from seesjax.results.sampling import weights_of
-from seesjax.tracing.rehearsal import check_indices
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -10,21 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from seesjax.core.markets import MEMBERS, lay_out
-from seesjax.core.model import Data, Model
-from seesjax.core.options import given_values
-from seesjax.core.parameters import Theta
-from seesjax.core.sampling import WEIGHT, with_units
 from seesjax.data.frame import Frame
-from seesjax.data.sampling import source_rows
+from seesjax.data.survey import source_rows
 from seesjax.errors import ConvergenceWarning, ModelError
-from seesjax.report.table import Table
+from seesjax.io.table import Table
+from seesjax.model.base import Data, Model
+from seesjax.model.markets import MEMBERS, lay_out
+from seesjax.model.options import given_values
+from seesjax.model.parameters import Theta
+from seesjax.model.weights import WEIGHT, with_units
+from seesjax.results.clusters import weights_of
 from seesjax.results.context import FitContext
 from seesjax.results.functions import as_arrays, differentiating, flatten, is_finite, name_of
 from seesjax.results.intervals import delta_notes, delta_std_errors, interval_table, require_level
 from seesjax.results.record import Record
 from seesjax.results.rows import fitted_branch, linearise
-from seesjax.results.sampling import weights_of
 
 
 def calibrated(fit: FitContext) -> Model:

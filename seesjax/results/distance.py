@@ -5,16 +5,16 @@ import dataclasses
 import jax
 import numpy as np
 
-from seesjax.core.continuous import ContinuousModel, state_dimensions
-from seesjax.core.solution import Check
+from seesjax._jax.compiling import compiled
 from seesjax.errors import ModelError
-from seesjax.inference.distance import distance_to_mle
-from seesjax.problems.continuous.galerkin import fine_sieve
-from seesjax.problems.kinds import kind_of
+from seesjax.estimators.inference.distance import distance_to_mle
+from seesjax.kinds.continuous.galerkin import fine_sieve
+from seesjax.kinds.registry import kind_of
+from seesjax.model.continuous import ContinuousModel, state_dimensions
+from seesjax.model.solution import Check
 from seesjax.results.context import FitContext
 from seesjax.results.record import Record
 from seesjax.sieves import Sieve
-from seesjax.solvers.compiling import compiled
 
 # The exact equilibrium of a coupled model takes a dense solve, whose cost is cubic in this.
 _MOST_UNKNOWNS_UNASKED = 3000

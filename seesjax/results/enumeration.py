@@ -8,17 +8,16 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
-from seesjax.core.model import Data, Model, Row
-from seesjax.core.options import Values, theta_vector
-from seesjax.core.parameters import Theta
-from seesjax.core.separable import SeparableModel
+from seesjax._jax.compiling import compiled
 from seesjax.data.formulas import bind_once
 from seesjax.data.frame import Frame
-from seesjax.errors import ModelError
-from seesjax.problems.kinds import system_of
-from seesjax.solvers.compiling import compiled
-from seesjax.support.arguments import require_count
-from seesjax.tracing.rehearsal import check_definition
+from seesjax.errors import ModelError, require_count
+from seesjax.kinds.registry import system_of
+from seesjax.kinds.validation import check_definition
+from seesjax.model.base import Data, Model, Row
+from seesjax.model.options import Values, theta_vector
+from seesjax.model.parameters import Theta
+from seesjax.model.separable import SeparableModel
 
 _MOST_EQUILIBRIA = 15
 _BISECTIONS = 60

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from seesjax.report.plots import plot_fitted, plot_path
+from seesjax.io.plots import plot_fitted, plot_path
 from seesjax.results.intervals import normal_interval
 from seesjax.results.record import Record
 

@@ -13,11 +13,11 @@ import pandas as pd
 from jax import Array
 from jax.scipy.special import gammaincc
 
-from seesjax.core.parameters import Theta, require_known
-from seesjax.report.table import Table
+from seesjax.console import printable
+from seesjax.io.table import Table
+from seesjax.model.parameters import Theta, require_known
 from seesjax.results.intervals import delta_cov, delta_notes, delta_std_errors, interval_table
 from seesjax.results.record import Record
-from seesjax.support.console import printable
 
 Function = Callable[[Theta], Any]
 

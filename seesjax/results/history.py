@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from seesjax.report.table import Table
+from seesjax.io.table import Table
 from seesjax.results.record import Record
 from seesjax.status import Status
 

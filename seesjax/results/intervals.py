@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from seesjax.report.table import Table
+from seesjax.errors import require_between
+from seesjax.io.table import Table
 from seesjax.results.record import Record
-from seesjax.support.arguments import require_between
 
 
 def require_level(level: float) -> None:

@@ -4,9 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from seesjax.core.moments import MomentFit, Weighting
-from seesjax.core.options import Options
 from seesjax.errors import ModelError
+from seesjax.model.moments import MomentFit, Weighting
+from seesjax.model.options import Options
 from seesjax.results.functions import ChiSquaredTest
 from seesjax.results.record import Record
 

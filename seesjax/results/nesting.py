@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from seesjax.data.sampling import count_rows
+from seesjax.data.survey import count_rows
 from seesjax.results.context import FitContext
 from seesjax.results.functions import ChiSquaredTest
 from seesjax.results.peaks import LOGLIK_SLACK, exact_peak, require_likelihood

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from seesjax.core.options import COV_TYPES
-from seesjax.core.parameters import spread
 from seesjax.errors import ConvergenceWarning
-from seesjax.estimation.escalation import settle
-from seesjax.report.table import Table
+from seesjax.fitting.escalation import settle
+from seesjax.io.table import Table
+from seesjax.model.options import COV_TYPES
+from seesjax.model.parameters import spread
 from seesjax.results.context import FitContext
 from seesjax.results.intervals import require_level
 from seesjax.results.peaks import LOGLIK_SLACK, exact_peak, require_likelihood
@@ -31,7 +31,7 @@ _PROBES = (2, 4)
 _MOST_PEAKS = 5
 
 
-class Point(NamedTuple):
+class Refit(NamedTuple):
     """A fit with one parameter held `distance` from its estimate, and the root of its statistic."""
 
     distance: float
@@ -39,7 +39,7 @@ class Point(NamedTuple):
     theta: np.ndarray
 
 
-Evaluate = Callable[[float, np.ndarray], Point | None]
+Evaluate = Callable[[float, np.ndarray], Refit | None]
 
 
 def profile_intervals(
@@ -82,7 +82,7 @@ def farthest(
     `at(distance, start)` is None if the fit fails. θ starts along `direction`. Where equilibria
     branch, a narrow peak can stand on a broad one, so a crossing is probed from beyond.
     """
-    inside = Point(0.0, 0.0, estimate)
+    inside = Refit(0.0, 0.0, estimate)
     for _ in range(_MOST_PEAKS):
         limit, inside = _crossing(at, inside, direction, max(first, 2 * inside.distance), room, z)
         reach = inside.distance if math.isnan(limit) else limit
@@ -96,8 +96,8 @@ def farthest(
 
 
 def _crossing(
-    at: Evaluate, inside: Point, direction: np.ndarray, first: float, room: float, z: float
-) -> tuple[float, Point]:
+    at: Evaluate, inside: Refit, direction: np.ndarray, first: float, room: float, z: float
+) -> tuple[float, Refit]:
     """The next crossing beyond `inside`, and the last point accepted.
 
     The root is nearly linear in the distance, so secant steps take two or three fits.
@@ -173,7 +173,7 @@ class _Profile:
         if not scale > 0:
             return math.nan
 
-        def at(distance: float, start: np.ndarray) -> Point | None:
+        def at(distance: float, start: np.ndarray) -> Refit | None:
             start = np.clip(start, options.lower, options.upper)
             start[j] = bound if distance == room else estimate + side * distance
             best = None
@@ -182,7 +182,7 @@ class _Profile:
                 fall, theta = self._fall(j, np.where(options.free, start, record.theta), place)
                 root = math.sqrt(2 * max(fall, 0.0) / scale)
                 if root < (best.root if best else math.inf):
-                    best = Point(distance, root, theta)
+                    best = Refit(distance, root, theta)
                 if root < critical - _TOLERANCE:
                     break
             return best

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from seesjax.core.moments import MomentFit
-from seesjax.core.solution import Check, Fitted, Path, Solution, Starts
-from seesjax.problems.kinds import kind_of
+from seesjax.kinds.registry import kind_of
+from seesjax.model.moments import MomentFit
+from seesjax.model.solution import Check, Fitted, Path, Solution, Starts
 from seesjax.results.context import FitContext
 from seesjax.status import Status
 

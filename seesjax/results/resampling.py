@@ -12,23 +12,22 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
-from seesjax.core.model import Data, Model
-from seesjax.core.options import Options
-from seesjax.core.sampling import Sampling
-from seesjax.errors import ConvergenceWarning
-from seesjax.estimation.escalation import Answer, Task, Verdict, escalate
-from seesjax.estimation.pure import run
+from seesjax._jax.calls import trace_scope
+from seesjax._jax.compiling import compiled
+from seesjax.errors import ConvergenceWarning, require_count
 from seesjax.estimators.base import Estimator
-from seesjax.identity.calls import sitting
-from seesjax.report.table import Table
+from seesjax.fitting.escalation import Answer, Task, Verdict, escalate
+from seesjax.fitting.pure import run
+from seesjax.io.table import Table
+from seesjax.model.base import Data, Model
+from seesjax.model.options import Options
+from seesjax.model.weights import Sampling
+from seesjax.results.clusters import resampled_groups
 from seesjax.results.context import FitContext
 from seesjax.results.intervals import require_level
 from seesjax.results.moments import recentred
 from seesjax.results.record import Record
-from seesjax.results.sampling import resampled_groups
-from seesjax.solvers.compiling import compiled
 from seesjax.status import Status
-from seesjax.support.arguments import require_count
 
 # Every call fits a chunk of one size, so any number of replications compiles once.
 _CHUNK = 16
@@ -96,7 +95,7 @@ def bootstrap(
     units = np.arange(len(fit.sampling.counts)) if codes is None else codes
     task = dataclasses.replace(fit.task, options=options)
     verdicts = _verdicts(task, fit.answer.place, resampled_weights(units, replications, seed))
-    with sitting():
+    with trace_scope():
         ends = [
             (each.theta, each.final_status) for each in itertools.islice(verdicts, replications)
         ]

@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from seesjax.core.model import Model
-from seesjax.core.solution import Solution
+from seesjax.console import printable
 from seesjax.errors import ModelError
-from seesjax.report.table import Table
+from seesjax.io.archive import CorruptFile, FilePath, write_archive
+from seesjax.io.table import Table
+from seesjax.model.base import Model
+from seesjax.model.solution import Solution
 from seesjax.results import (
     counterfactual,
     derived,
@@ -30,8 +32,6 @@ from seesjax.results.context import FitContext
 from seesjax.results.distance import Distance, measure, too_costly
 from seesjax.results.record import Record
 from seesjax.results.summary import summarise
-from seesjax.storage.archive import CorruptFile, FilePath, write_archive
-from seesjax.support.console import printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
-from seesjax.core.continuous import ContinuousModel
-from seesjax.core.criteria import unweighted
-from seesjax.core.model import Data, Model, Row
-from seesjax.core.parameters import Theta
-from seesjax.core.separable import SeparableModel
+from seesjax._jax.compiling import compiled
 from seesjax.errors import ModelError
-from seesjax.problems.kinds import equilibrium, kind_of
+from seesjax.kinds.registry import equilibrium, kind_of
+from seesjax.model.base import Data, Model, Row
+from seesjax.model.continuous import ContinuousModel
+from seesjax.model.criteria import unweighted
+from seesjax.model.parameters import Theta
+from seesjax.model.separable import SeparableModel
 from seesjax.results.context import FitContext
 from seesjax.results.record import Record
-from seesjax.solvers.compiling import compiled
 
 
 class Linearised(NamedTuple):

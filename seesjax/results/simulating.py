@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from seesjax.core.model import Model
-from seesjax.core.parameters import Theta
-from seesjax.montecarlo.sampling import Population
+from seesjax.model.base import Model
+from seesjax.model.parameters import Theta
 from seesjax.results.context import FitContext
 from seesjax.results.record import Record
 from seesjax.results.rows import fitted_branch, usable_guess
+from seesjax.studies.population import Population
 
 
 def simulate(

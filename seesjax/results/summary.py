@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from seesjax.estimation.escalation import FAR
-from seesjax.report.table import Table
-from seesjax.results import moments, sampling
+from seesjax.fitting.escalation import FAR
+from seesjax.io.table import Table
+from seesjax.results import clusters, moments
 from seesjax.results.distance import Distance
 from seesjax.results.failure import explain
 from seesjax.results.history import optima_table
@@ -23,9 +23,9 @@ def summarise(record: Record, distance: Distance | None, level: float) -> Table:
         alarm = f"WARNING: these values are not estimates. The fit ended with {explain(record)}"
         return Table({"last_value": record.theta}, index, title=title, notes=[alarm, *facts])
     warnings = [
-        f"WARNING: {text}" for text in _warnings(record, distance) + sampling.cautions(record)
+        f"WARNING: {text}" for text in _warnings(record, distance) + clusters.cautions(record)
     ]
-    facts.append(f"Standard errors: {sampling.covariance(record)}; {100 * level:g}% intervals")
+    facts.append(f"Standard errors: {clusters.covariance(record)}; {100 * level:g}% intervals")
     title += ", but see the warnings below" if warnings else ""
     return interval_table(index, record.theta, record.std_errors, level, title, warnings + facts)
 
@@ -35,7 +35,7 @@ def _facts(record: Record, distance: Distance | None) -> list[str]:
     likelihood = "Log-likelihood" if record.efficient else "Pseudo-log-likelihood"
     facts = [
         f"Status: {record.status.name.lower()}",
-        f"Observations: {sampling.observations(record)}",
+        f"Observations: {clusters.observations(record)}",
         *(moments.facts(record) or [f"{likelihood}: {float(solution.loglik):.4f}"]),
         f"Gradient norm: {float(solution.gradient_norm):.1e} standard errors",
     ]

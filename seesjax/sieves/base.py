@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from seesjax.identity.door import Watched
+from seesjax._jax.call_log import Watched
 
 
 class Sieve(Watched):

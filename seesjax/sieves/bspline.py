@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from seesjax.errors import require_between, require_count
 from seesjax.sieves.base import Basis, along_each_axis, second_differences, tensor_product
-from seesjax.support.arguments import require_between, require_count
 
 # The four cubics that are not zero on an interval, with the highest power of t first.
 _PIECES = (np.array([[-1, 3, -3, 1], [3, -6, 0, 4], [-3, 3, 3, 1], [1, 0, 0, 0]]) / 6).tolist()

@@ -4,8 +4,8 @@ import dataclasses
 
 import equinox as eqx
 
+from seesjax.errors import require_count
 from seesjax.sieves.base import Sieve
-from seesjax.support.arguments import require_count
 
 
 class Features(Sieve):

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from seesjax.errors import require_between, require_count
+from seesjax.numerics import linalg
 from seesjax.sieves.base import Basis
 from seesjax.sieves.points import halton
-from seesjax.solvers import linalg
-from seesjax.support.arguments import require_between, require_count
 
 # Combinations of units whose variance is below this are too faint to rely on.
 _FAINT = 1e-9

@@ -7,9 +7,9 @@ import math
 import equinox as eqx
 import numpy as np
 
-from seesjax.identity.door import Watched
+from seesjax._jax.call_log import Watched
+from seesjax.errors import require_count
 from seesjax.sieves.base import Basis
-from seesjax.support.arguments import require_count
 
 # The paper sums over 1,000 grid points. Quadrature weights total the same, so ω means the same.
 _TOTAL_WEIGHT = 1000.0

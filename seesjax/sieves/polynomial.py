@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from seesjax.errors import require_between, require_count
 from seesjax.sieves.base import Basis, along_each_axis, second_differences, tensor_product
-from seesjax.support.arguments import require_between, require_count
 
 
 class _Polynomial(Basis):

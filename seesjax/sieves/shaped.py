@@ -4,11 +4,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from seesjax.errors import ModelError
+from seesjax.errors import ModelError, require_choice, require_count
 from seesjax.sieves.base import Basis
 from seesjax.sieves.bspline import BSpline
 from seesjax.sieves.polynomial import Bernstein
-from seesjax.support.arguments import require_choice, require_count
 
 # A root of 0 is a stationary point, so a search starts at least this share of the way off it.
 _CLEARANCE = 0.01

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import seesjax as sj
-from seesjax.datasets.auctions import read_caltrans, read_timber
+from seesjax.io.readers.auctions import read_caltrans, read_timber
 from seesjax.models import LogNormalAuction
 from seesjax.models.auctions.likelihood import censor
 

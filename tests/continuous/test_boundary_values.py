@@ -10,13 +10,13 @@ import pytest
 from scipy.optimize import brentq, least_squares
 
 import seesjax as sj
-from seesjax.core.criteria import UNIT, Likelihood
-from seesjax.problems.continuous.space import Space
-from seesjax.problems.continuous.tiles import tile
-from seesjax.problems.kinds import equilibrium, problem_of
-from seesjax.problems.problem import Weights
+from seesjax.kinds.continuous.space import Space
+from seesjax.kinds.continuous.tiles import tile
+from seesjax.kinds.problem import Weights
+from seesjax.kinds.registry import equilibrium, problem_of
+from seesjax.model.criteria import UNIT, Likelihood
+from seesjax.numerics import linalg
 from seesjax.sieves import Bernstein, BSpline, Chebyshev, Shaped
-from seesjax.solvers import linalg
 from tests.continuous.toys import Wave
 
 RESERVES, NOISE, TRUTH = np.array([2.0, 5.0, 12.0]), 0.02, np.array([0.1, 0.3])

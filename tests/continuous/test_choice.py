@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import seesjax as sj
+from seesjax.kinds.validation import check
 from seesjax.models import EmpiricalShock, NormalShock
-from seesjax.tracing.rehearsal import check
 from tests.continuous.toys import Pond, pond_chances
 
 TRUTH, DISCOUNT = {"price": 6.0, "cost": 0.4}, 0.9

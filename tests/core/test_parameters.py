@@ -8,7 +8,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import seesjax as sj
-from seesjax.core.parameters import Theta, scalars, spread
+from seesjax.model.parameters import Theta, scalars, spread
 
 P = sj.Parameter
 

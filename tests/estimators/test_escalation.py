@@ -7,7 +7,7 @@ import pytest
 from jax.scipy.stats import norm
 
 import seesjax as sj
-from seesjax.solvers import compiling
+from seesjax._jax import compiling
 from tests.cases import Regression, entry_game, gap, regression_data, sample
 from tests.gallery.designs import DESIGNS
 

@@ -13,12 +13,12 @@ import statsmodels.api as sm
 from jax.scipy.stats import norm
 
 import seesjax as sj
-from seesjax.core.parameters import Theta
-from seesjax.estimation.escalation import Answer, Verdict, escalate
+from seesjax.fitting.escalation import Answer, Verdict, escalate
+from seesjax.kinds.sampled.projection import Projection
+from seesjax.kinds.sampled.states import Sample
+from seesjax.model.parameters import Theta
 from seesjax.models.games.features import GameFeatures
 from seesjax.models.games.payoffs import expected_payoffs, is_fitted
-from seesjax.problems.sampled.projection import Projection
-from seesjax.problems.sampled.states import Sample
 from tests.cases import SIZE_MOVES
 from tests.families import large_game
 

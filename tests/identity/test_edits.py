@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import seesjax as sj
-from seesjax.solvers.compiling import compiled
+from seesjax._jax.compiling import compiled
 
 NOTEBOOK = """
 import functools

@@ -10,8 +10,8 @@ import pytest
 from jax import lax
 
 import seesjax as sj
-from seesjax.solvers.compiling import compiled
-from seesjax.tracing.rehearsal import check
+from seesjax._jax.compiling import compiled
+from seesjax.kinds.validation import check
 from tests.cases import Regression, regression_data
 
 TABLE, NEXT = jnp.arange(5.0) ** 2, jnp.array([1, 2, 3, 4, 4])

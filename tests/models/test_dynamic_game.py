@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 
 import seesjax as sj
-from seesjax.montecarlo.designs import build_designs
-from seesjax.montecarlo.sampling import Population
-from seesjax.replications.multiple_equilibria import (
+from seesjax.studies.designs import build_designs
+from seesjax.studies.population import Population
+from seesjax.studies.replications.multiple_equilibria import (
     DUOPOLY_TRUTH,
     FIVE_FIRMS_TRUTH,
     duopoly,

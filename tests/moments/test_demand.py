@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize
 
 import seesjax as sj
-from seesjax.core.parameters import Theta
+from seesjax.model.parameters import Theta
 
 LogitDemand, Pricing = sj.models.LogitDemand, sj.models.Pricing
 NODES, MASSES = np.polynomial.hermite_e.hermegauss(21)

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 
 import seesjax as sj
-from seesjax.montecarlo import replication, runner
-from seesjax.montecarlo.footprint import Footprint
+from seesjax._jax.footprint import Footprint
+from seesjax.studies import replication, runner
 from tests.montecarlo.markets import Ring, Spillover, run_study
 
 CHUNK_SIZES = (1, 7, 1000)

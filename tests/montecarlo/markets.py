@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import seesjax as sj
-from seesjax.storage.archive import read_archive
+from seesjax.io.archive import read_archive
 
 TRUTH = {"level": 0.5, "slope": 1.0}
 ROWS = 50

@@ -8,14 +8,14 @@ import numpy as np
 import pytest
 
 import seesjax as sj
-from seesjax.core.options import Options
-from seesjax.montecarlo import runner
-from seesjax.montecarlo.designs import build_designs
-from seesjax.montecarlo.footprint import Footprint
-from seesjax.montecarlo.plan import Plan
-from seesjax.montecarlo.replication import Hardware, run_batches
-from seesjax.montecarlo.sampling import Population
-from seesjax.solvers import linalg
+from seesjax._jax.footprint import Footprint
+from seesjax.model.options import Options
+from seesjax.numerics import linalg
+from seesjax.studies import runner
+from seesjax.studies.designs import build_designs
+from seesjax.studies.plan import Plan
+from seesjax.studies.population import Population
+from seesjax.studies.replication import Hardware, run_batches
 from tests import families
 from tests.montecarlo import children
 from tests.montecarlo.markets import ROWS, TRUTH, Ring, Spillover, assert_same_estimates, run_study

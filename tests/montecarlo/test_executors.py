@@ -12,7 +12,7 @@ import pytest
 import threadpoolctl
 
 import seesjax as sj
-from seesjax.montecarlo.runner import Runner
+from seesjax.studies.runner import Runner
 from tests.montecarlo import children
 from tests.montecarlo.markets import (
     TRUTH,

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 import seesjax as sj
-from seesjax.montecarlo import fingerprint
-from seesjax.montecarlo.fingerprint import describe, differences
+from seesjax.studies import fingerprint
+from seesjax.studies.fingerprint import describe, differences
 from tests.montecarlo.markets import Spillover
 
 

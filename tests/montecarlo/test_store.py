@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import seesjax as sj
-from seesjax.storage.archive import CorruptFile, read_archive, write_archive
+from seesjax.io.archive import CorruptFile, read_archive, write_archive
 from tests.montecarlo import children
 from tests.montecarlo.markets import (
     ROWS,

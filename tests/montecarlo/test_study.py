@@ -8,7 +8,7 @@ import pytest
 import statsmodels.api as sm
 
 import seesjax as sj
-from seesjax.montecarlo import replication
+from seesjax.studies import replication
 from tests.montecarlo.markets import ROWS, TRUTH, Spillover, assert_same_estimates, run_study
 
 

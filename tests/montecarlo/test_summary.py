@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import seesjax as sj
-from seesjax.montecarlo.designs import Design
-from seesjax.montecarlo.outline import Outline
 from seesjax.status import Status
+from seesjax.studies.designs import Design
+from seesjax.studies.outline import Outline
 
 STATISTICS = ["mean", "bias", "sd", "rmse", "mean_se", "coverage"]
 

@@ -9,7 +9,7 @@ import pytest
 from scipy.special import log_softmax, logsumexp
 
 import seesjax as sj
-from seesjax.core.parameters import Theta
+from seesjax.model.parameters import Theta
 from seesjax.models import State
 from tests.cases import gap
 from tests.panels import oracles

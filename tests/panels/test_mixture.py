@@ -6,7 +6,7 @@ import pytest
 from scipy.special import softmax
 
 import seesjax as sj
-from seesjax.core.parameters import Theta
+from seesjax.model.parameters import Theta
 from seesjax.models import Mixture
 from tests.cases import gap
 from tests.continuous.toys import NOISE, Wave

@@ -7,16 +7,16 @@ import pytest
 from scipy import optimize
 
 import seesjax as sj
-from seesjax.core.criteria import Likelihood
-from seesjax.core.parameters import Theta
+from seesjax._jax.compiling import compiled
 from seesjax.estimators.algorithms import outer_likelihood
-from seesjax.problems.kinds import problem_of
-from seesjax.problems.penalised import Point, maximise_penalised
-from seesjax.problems.problem import Weights
+from seesjax.kinds.penalised import Point, maximise_penalised
+from seesjax.kinds.problem import Weights
+from seesjax.kinds.registry import problem_of
+from seesjax.model.criteria import Likelihood
+from seesjax.model.parameters import Theta
+from seesjax.numerics import batches, implicit, linalg
+from seesjax.numerics.box import Box
 from seesjax.sieves import BSpline, Chebyshev, Grid, Observed, Table
-from seesjax.solvers import batches, implicit, linalg
-from seesjax.solvers.box import Box
-from seesjax.solvers.compiling import compiled
 from tests.cases import Regression, regression_data
 from tests.sieves.test_bases import scipy_splines
 

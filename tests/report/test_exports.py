@@ -12,7 +12,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from seesjax.report.table import Table
+from seesjax.io.table import Table
 from seesjax.results.comparison import _as_in_a_paper
 
 OPTIONS = {

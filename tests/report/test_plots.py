@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from matplotlib import pyplot
 
-from seesjax.report.plots import plot_distributions, plot_fitted, plot_path
+from seesjax.io.plots import plot_distributions, plot_fitted, plot_path
 
 
 @pytest.fixture(autouse=True)

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from seesjax.report.latex import escape
-from seesjax.report.table import Table
+from seesjax.io.latex import escape
+from seesjax.io.table import Table
 
 NAMES = [
     "log_pop",

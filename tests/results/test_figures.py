@@ -3,7 +3,7 @@ import pytest
 from matplotlib import pyplot
 
 import seesjax as sj
-from seesjax.core.solution import Path
+from seesjax.model.solution import Path
 
 
 @pytest.fixture(autouse=True)

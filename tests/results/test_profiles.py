@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 from scipy.stats import chi2
 
 import seesjax as sj
-from seesjax.results.profiles import Point, farthest
+from seesjax.results.profiles import Refit, farthest
 
 
 class Normal(sj.SeparableModel):
@@ -86,7 +86,7 @@ def test_a_higher_peak_is_reported(linear, altered):
 )
 def test_the_search_on_awkward_profiles(root, expected):
     def at(distance, start):
-        return None if root(distance) is None else Point(distance, root(distance), start)
+        return None if root(distance) is None else Refit(distance, root(distance), start)
 
     found = farthest(at, np.zeros(1), np.ones(1), 2.0, math.inf, 2.0)
     assert found == pytest.approx(expected, rel=0.01, nan_ok=True)

@@ -5,7 +5,7 @@ import pytest
 import statsmodels.api as sm
 
 import seesjax as sj
-from seesjax.core.sampling import Sampling
+from seesjax.model.weights import Sampling
 from seesjax.results.resampling import resampled_weights
 
 

@@ -5,7 +5,7 @@ from scipy.optimize import minimize_scalar
 from scipy.special import lambertw
 
 import seesjax as sj
-from seesjax.core.solution import Fitted, Path, Starts
+from seesjax.model.solution import Fitted, Path, Starts
 
 
 def text(table):

@@ -8,7 +8,7 @@ import pytest
 from scipy.special import lambertw
 
 import seesjax as sj
-from seesjax.storage.archive import CorruptFile, read_archive, write_archive
+from seesjax.io.archive import CorruptFile, read_archive, write_archive
 
 
 def reloaded(result, folder):

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import lambertw
 
 import seesjax as sj
-from seesjax.problems.kinds import equilibrium
+from seesjax.kinds.registry import equilibrium
 
 
 def test_the_equilibrium_has_the_derivatives_of_lambert_w_in_every_mode():
@@ -28,7 +28,7 @@ def test_the_equilibrium_has_the_derivatives_of_lambert_w_in_every_mode():
 def test_jaxopt_is_silent_and_a_user_can_still_import_it():
     script = """
 import warnings, seesjax
-from seesjax.solvers.implicit import _root_jvp
+from seesjax.numerics.implicit import _root_jvp
 assert _root_jvp().__module__.startswith("jaxopt")
 warnings.simplefilter("ignore")
 import jaxopt

@@ -2,8 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from seesjax.solvers import linalg
-from seesjax.solvers.jacobians import value_and_jacobian
+from seesjax.numerics import linalg
+from seesjax.numerics.jacobians import value_and_jacobian
 
 
 @pytest.mark.parametrize("size", [1, 2, 7, 25])

@@ -9,7 +9,7 @@ import numpy as np
 SCRIPT = """
 import sys
 import seesjax as sj
-from seesjax.solvers import compiling
+from seesjax._jax import compiling
 
 traced, trace = [], compiling._trace
 compiling._trace = lambda f, *args, **options: traced.append(f) or trace(f, *args, **options)

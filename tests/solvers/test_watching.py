@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import seesjax as sj
-from seesjax.solvers import watching
-from seesjax.solvers.compiling import compiled
+from seesjax._jax import watching
+from seesjax._jax.compiling import compiled
 from tests.cases import Regression, regression_data
 
 

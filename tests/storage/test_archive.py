@@ -7,7 +7,7 @@ import zipfile
 import numpy as np
 import pytest
 
-from seesjax.storage.archive import CorruptFile, read_archive, write_archive
+from seesjax.io.archive import CorruptFile, read_archive, write_archive
 
 META = {"names": ["Δ", "a b"], "n": 3, "nothing": None}
 ARRAYS = {

@@ -8,10 +8,8 @@ import equinox as eqx
 import numpy as np
 import pandas as pd
 
-from seesjax.data.frame import Frame
-from seesjax.data.sampling import first_rows
-from seesjax.errors import DataError, ModelError
-from seesjax.support.arguments import require_count
+from seesjax import DataError, ModelError
+from seesjax.extend import Frame, first_rows, require_count
 
 Mix = Mapping[Any, int] | int
 """The number of bidders of each kind, or just their number where there is one kind."""

@@ -41,7 +41,7 @@ class Support(eqx.Module):
         return ((log_value if self.geometric else jnp.exp(log_value)) - self.origin) / self.length
 
 
-class Point(NamedTuple):
+class CurvePoint(NamedTuple):
     """A bid's position, those of each kind's value, and the chances that each kind bids less."""
 
     bid: Array
@@ -97,10 +97,10 @@ class Curve:
     def bid(self, t: Array) -> Array:
         return t * self.p(t)[0]
 
-    def at(self, t: Array) -> Point:
+    def at(self, t: Array) -> CurvePoint:
         p = self.p(t)
         values = t + t * (1 - t) * self._departures(p)
-        return Point(t * p[0], values, self.mix.ranks(values))
+        return CurvePoint(t * p[0], values, self.mix.ranks(values))
 
     def residual(self, t: Array) -> Array:
         """The first-order conditions, as one for the bid's slope and one for each kind's share.

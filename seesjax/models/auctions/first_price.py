@@ -12,19 +12,22 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from seesjax.core.continuous import ContinuousModel, Function
-from seesjax.core.model import Data, Row
-from seesjax.core.parameters import Parameter, Theta
-from seesjax.data.checks import require_full_rank
-from seesjax.data.formulas import Formula
-from seesjax.data.frame import Frame
-from seesjax.errors import DataError, ModelError
+from seesjax import ContinuousModel, DataError, Formula, ModelError, Parameter
+from seesjax.extend import (
+    Data,
+    Frame,
+    Function,
+    Row,
+    Theta,
+    require_between,
+    require_choice,
+    require_full_rank,
+)
 from seesjax.models.auctions import implications, two_step
 from seesjax.models.auctions.bidders import Bidders, Mix
 from seesjax.models.auctions.curve import Bidding, Curve, Support, invert, with_slope
 from seesjax.models.auctions.likelihood import Censoring, censor, log_chance
 from seesjax.sieves import Chebyshev, Sieve
-from seesjax.support.arguments import require_between, require_choice
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,17 +10,20 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
-from seesjax.core.continuous import Function
-from seesjax.core.model import Data, Row
-from seesjax.core.options import theta_vector
-from seesjax.core.parameters import Theta
-from seesjax.data.frame import Frame
-from seesjax.errors import ModelError
+from seesjax import ModelError
+from seesjax.extend import (
+    Data,
+    Frame,
+    Function,
+    Row,
+    Theta,
+    compiled,
+    equilibrium,
+    import_extra,
+    theta_vector,
+)
 from seesjax.models.auctions.bidders import Mix
 from seesjax.models.auctions.curve import Curve, integral, invert, with_slope
-from seesjax.problems.kinds import equilibrium
-from seesjax.solvers.compiling import compiled
-from seesjax.support.extras import import_extra
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,9 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from seesjax.core.model import Data, Row
-from seesjax.models.auctions.curve import Curve, Point, spaced, with_slope
-from seesjax.solvers import linalg
+from seesjax.extend import Data, Row, linalg
+from seesjax.models.auctions.curve import Curve, CurvePoint, spaced, with_slope
 
 _NODES = 130
 _PASSES = 8
@@ -86,14 +85,16 @@ def log_chance(curve: Curve, kind: Array, position: Array, side: Array) -> Array
     return log_rank + jnp.log(jnp.maximum(factor, 1e-100)) - jnp.where(side * excess < 0, 0.0, cost)
 
 
-def _tails(points: Point, counts: Array) -> tuple[Array, Array]:
+def _tails(points: CurvePoint, counts: Array) -> tuple[Array, Array]:
     """The positions at which the two tails begin. They are smooth in θ."""
     ranks, gaps = points.ranks[:-1] @ counts / counts.sum(), jnp.diff(points.bid)
     lowest = points.bid[0] + gaps @ (1 - ranks) ** _EXTREME_OF
     return lowest, points.bid[-1] - gaps @ ranks**_EXTREME_OF
 
 
-def _interpolate(points: Point, slopes: Point, kind: Array, position: Array) -> tuple[Array, Array]:
+def _interpolate(
+    points: CurvePoint, slopes: CurvePoint, kind: Array, position: Array
+) -> tuple[Array, Array]:
     """A kind's log rank at a bid's position, and its slope there, from a cubic in each interval."""
     columns = jnp.broadcast_arrays(
         points.bid[:, None], slopes.bid[:, None], points.ranks, slopes.ranks

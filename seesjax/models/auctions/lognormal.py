@@ -8,10 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from seesjax.core.model import Data
-from seesjax.core.parameters import Parameter, Theta
-from seesjax.data.frame import Frame
-from seesjax.errors import DataError, ModelError
+from seesjax import DataError, ModelError, Parameter
+from seesjax.extend import Data, Frame, Theta
 from seesjax.models.auctions.first_price import FirstPriceAuction
 from seesjax.models.auctions.two_step import homogenised
 

@@ -5,9 +5,8 @@ import math
 import numpy as np
 import pandas as pd
 
-from seesjax.data.frame import Frame
+from seesjax.extend import Frame, require_between
 from seesjax.models.auctions.bidders import Bidders
-from seesjax.support.arguments import require_between
 
 _FEWEST_BIDS = 30
 _GRID = 400

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from seesjax.core.parameters import Theta, scalars
-from seesjax.data.frame import Frame
-from seesjax.errors import DataError, ModelError
+from seesjax import DataError, ModelError
+from seesjax.extend import Frame, Theta, scalars
 from seesjax.models.choice import bellman
 from seesjax.models.choice.grids import Grid, as_grid, is_text, locate
 

@@ -6,13 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from seesjax.core.model import Data
-from seesjax.core.parameters import Parameter, Theta
+from seesjax import Parameter
+from seesjax.extend import Data, Theta, require_count
 from seesjax.models import markov
 from seesjax.models.choice.dynamic_choice import DynamicChoice
 from seesjax.models.choice.transitions import Renewal
 from seesjax.sieves import BSpline, Sieve, Table
-from seesjax.support.arguments import require_count
 
 # The frequencies of 0, 1 and 2 bins a month in Rust's group 4, rounded.
 _USUAL_INCREMENTS = (0.39, 0.60, 0.01)

@@ -9,15 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from seesjax.core.model import Data
-from seesjax.core.parameters import Parameter, Theta
-from seesjax.data.frame import Frame
-from seesjax.errors import DataError
+from seesjax import DataError, Parameter
+from seesjax.extend import Data, Frame, Theta, require_between
 from seesjax.models import markov
 from seesjax.models.choice.continuous_choice import ContinuousChoice
 from seesjax.models.choice.innovations import EmpiricalShock
 from seesjax.sieves import BSpline, Sieve
-from seesjax.support.arguments import require_between
 
 # Rust's bin, which keeps theta11 on the scale of his tables.
 _MILES_PER_UNIT = 5000

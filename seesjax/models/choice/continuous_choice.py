@@ -11,12 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from seesjax.core.continuous import ContinuousModel, Function
-from seesjax.core.model import Data, Row
-from seesjax.core.parameters import Theta
-from seesjax.data.checks import require_variation
-from seesjax.data.frame import Frame
-from seesjax.errors import DataError, ModelError
+from seesjax import ContinuousModel, DataError, ModelError
+from seesjax.extend import Data, Frame, Function, Row, Theta, require_variation
 from seesjax.models import markov
 from seesjax.models.choice.bellman import expected_maximum, log_policy
 from seesjax.models.choice.innovations import Shock

@@ -10,19 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from seesjax.core.finite import FiniteModel
-from seesjax.core.model import Data, Row, default
-from seesjax.core.panels import PERIOD
-from seesjax.core.parameters import Theta
-from seesjax.data.checks import require_variation
-from seesjax.data.frame import Frame
-from seesjax.errors import ModelError
+from seesjax import FiniteModel, ModelError
+from seesjax.extend import (
+    PERIOD,
+    Data,
+    Frame,
+    Row,
+    Theta,
+    default,
+    require_count,
+    require_variation,
+)
 from seesjax.models import markov
 from seesjax.models.choice import actions, bellman
 from seesjax.models.choice.policy_form import PolicyForm
 from seesjax.models.choice.states import Columns, by_period
 from seesjax.models.choice.transitions import Motion, Transitions
-from seesjax.support.arguments import require_count
 
 
 def _as_motion(transitions: Any) -> Motion:

@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from seesjax.data.columns import is_number
-from seesjax.data.frame import Frame
-from seesjax.errors import DataError
+from seesjax import DataError
+from seesjax.extend import Frame, is_number
 
 Grid = tuple[Any, ...]
 

@@ -11,11 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from seesjax.core.model import Data
-from seesjax.identity.door import Watched
+from seesjax.extend import Data, Watched, linalg, require_count
 from seesjax.models.markov import as_numbers
-from seesjax.solvers import linalg
-from seesjax.support.arguments import require_count
 
 # Of a standardised sample, a polynomial this small vanishes at every value but for rounding.
 _VANISHED = 1e-16

@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 from jax import Array
 
-from seesjax.core.finite import FiniteModel
-from seesjax.core.model import Data, Row
-from seesjax.core.parameters import Parameter, Theta, scalars
+from seesjax import FiniteModel, Parameter
+from seesjax.extend import Data, Row, Theta, scalars
 from seesjax.models import markov
 from seesjax.models.choice import bellman
 from seesjax.sieves import Sieve

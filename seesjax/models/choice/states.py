@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from seesjax.core.panels import PERIOD
-from seesjax.data.frame import Frame
+from seesjax.extend import PERIOD, Frame
 from seesjax.models.choice.grids import Grid, as_grid, is_text, locate
 from seesjax.models.choice.transitions import Motion
 from seesjax.models.markov import as_distributions, as_numbers, draw_rows

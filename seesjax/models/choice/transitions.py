@@ -9,10 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from seesjax.core.model import Data
-from seesjax.data.frame import Frame
-from seesjax.errors import DataError
-from seesjax.identity.door import Watched
+from seesjax import DataError
+from seesjax.extend import Data, Frame, Watched
 from seesjax.models.markov import as_distributions, as_numbers, draw_rows, draw_steady_states
 
 _NARROWEST_BAND = 16

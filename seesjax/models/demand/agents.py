@@ -8,10 +8,8 @@ import equinox as eqx
 import numpy as np
 import pandas as pd
 
-from seesjax.core.markets import MEMBERS, lay_out, members
-from seesjax.data.formulas import Formula
-from seesjax.data.frame import Frame
-from seesjax.errors import DataError
+from seesjax import DataError, Formula
+from seesjax.extend import MEMBERS, Frame, lay_out, members
 
 # Gauss–Hermite nodes for each random term, by the number of terms. Beyond these a product rule
 # is too large, and a Sobol sequence takes over.

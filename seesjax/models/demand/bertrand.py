@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from seesjax.extend import linalg
 from seesjax.models.demand.shares import Choices
-from seesjax.solvers import linalg
 
 # On the change in any product's utility from one iteration.
 _TOLERANCE = 1e-11

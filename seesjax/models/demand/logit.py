@@ -10,19 +10,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from seesjax.core.instruments import instruments_of, require_independent
-from seesjax.core.markets import MEMBERS, PRESENT, SOURCE, by_market, flat
-from seesjax.core.model import Data, Row
-from seesjax.core.parameters import Parameter, Theta
-from seesjax.core.separable import SeparableModel
-from seesjax.data.formulas import Formula
-from seesjax.data.frame import Frame
-from seesjax.data.terms import INTERCEPT
-from seesjax.errors import DataError, ModelError
+from seesjax import DataError, Formula, ModelError, Parameter, SeparableModel
+from seesjax.extend import (
+    INTERCEPT,
+    MEMBERS,
+    PRESENT,
+    SOURCE,
+    Data,
+    Frame,
+    Row,
+    Theta,
+    by_market,
+    flat,
+    instruments_of,
+    linalg,
+    require_count,
+    require_independent,
+)
 from seesjax.models.demand.agents import Agents
 from seesjax.models.demand.shares import Choices
-from seesjax.solvers import linalg
-from seesjax.support.arguments import require_count
 
 # At the start, each random term spreads utility by this standard deviation.
 _FIRST_SPREAD = 0.5

@@ -9,17 +9,24 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
-from seesjax.core.markets import MEMBERS, PRESENT, by_market, lay_out, slots
-from seesjax.core.model import Data, Row
-from seesjax.core.parameters import Theta
-from seesjax.core.sampling import WEIGHT
-from seesjax.data.frame import Frame
-from seesjax.errors import DataError, ModelError
+from seesjax import DataError, ModelError
+from seesjax.extend import (
+    MEMBERS,
+    PRESENT,
+    WEIGHT,
+    Data,
+    Frame,
+    Row,
+    Table,
+    Theta,
+    by_market,
+    lay_out,
+    require_choice,
+    slots,
+)
 from seesjax.models.demand import bertrand
 from seesjax.models.demand.bertrand import Market
 from seesjax.models.demand.logit import LogitDemand
-from seesjax.report.table import Table
-from seesjax.support.arguments import require_choice
 
 Quantities = Callable[[Market, Row], dict[str, Array]]
 

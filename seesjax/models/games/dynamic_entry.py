@@ -6,9 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from seesjax.core.model import Row
-from seesjax.core.parameters import Parameter, Theta
-from seesjax.errors import ModelError
+from seesjax import ModelError, Parameter
+from seesjax.extend import Row, Theta
 from seesjax.models.games.dynamic_game import DynamicGame
 from seesjax.models.games.rules import add_up
 

@@ -7,15 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from seesjax.core.model import Data
-from seesjax.core.parameters import Theta, scalars
-from seesjax.core.sampled import spread_picks
+from seesjax.extend import Box, Data, Theta, linalg, maximise, scalars, spread_picks
 from seesjax.models import markov
 from seesjax.models.games.features import GameFeatures
 from seesjax.models.games.payoffs import expected_payoffs
 from seesjax.models.games.rules import Rules, Situation, indicators
-from seesjax.solvers import linalg
-from seesjax.solvers.box import Box, maximise
 
 # Enough for start values, and few enough that a payoff with no closed form stays cheap.
 _DECISIONS = 60_000

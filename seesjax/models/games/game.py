@@ -10,12 +10,21 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from seesjax.core.model import Data, Model, Row
-from seesjax.core.options import Values, theta_vector
-from seesjax.core.parameters import Theta, scalars
-from seesjax.core.sampled import Expansion
-from seesjax.data.frame import Frame
-from seesjax.errors import ModelError
+from seesjax import ModelError
+from seesjax.extend import (
+    Data,
+    Expansion,
+    Frame,
+    Model,
+    Row,
+    Theta,
+    Values,
+    compiled,
+    equilibrium,
+    pseudo_likelihood_start,
+    scalars,
+    theta_vector,
+)
 from seesjax.models import markov
 from seesjax.models.games import first_stage
 from seesjax.models.games.features import GameFeatures
@@ -23,9 +32,6 @@ from seesjax.models.games.reading import GameData
 from seesjax.models.games.rules import indicators
 from seesjax.models.games.sampled import SampledGame
 from seesjax.models.games.table import Play, damped_responses
-from seesjax.problems.kinds import equilibrium
-from seesjax.problems.pseudo import pseudo_likelihood_start
-from seesjax.solvers.compiling import compiled
 
 # A best response on the table is cubic in the states, and holds a payoff for every profile in each.
 _MOST_STATES = 3000

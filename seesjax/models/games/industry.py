@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from seesjax.core.model import Row, default, missing
-from seesjax.core.parameters import Theta
-from seesjax.errors import ModelError
+from seesjax import ModelError
+from seesjax.extend import Row, Theta, default, missing
 from seesjax.models import markov
 from seesjax.models.games.game import Game
 from seesjax.models.games.reading import as_columns, as_size_transition

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from seesjax.core.parameters import Theta
+from seesjax.extend import Theta
 from seesjax.models.games.rules import Rules, Situation, indicators, legal, profiles
 
 _MOST_PROFILES = 256

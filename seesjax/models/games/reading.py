@@ -10,18 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from seesjax.core.finite import FiniteModel
-from seesjax.core.model import Data
-from seesjax.core.parameters import Theta, scalars
-from seesjax.data.checks import require_variation
-from seesjax.data.frame import Frame
-from seesjax.errors import DataError, ModelError
+from seesjax import DataError, FiniteModel, ModelError
+from seesjax.extend import Data, Frame, Theta, compiled, require_choice, require_variation, scalars
 from seesjax.models import markov
 from seesjax.models.games.payoffs import is_fitted, payoff_errors
 from seesjax.models.games.rules import Rules, Situation, indicators, legal
 from seesjax.models.shocks import SHOCKS
-from seesjax.solvers.compiling import compiled
-from seesjax.support.arguments import require_choice
 
 # As a share of what rivals' actions do to a payoff. A fit's errors mostly cancel in the mean.
 _CLOSED_FORM_ERROR, _FITTED_ERROR = 1e-6, 0.05

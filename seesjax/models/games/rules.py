@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from seesjax.core.model import Row
-from seesjax.core.parameters import Theta
+from seesjax.extend import Row, Theta
 from seesjax.models.shocks import log_probability
 
 # A probability below e⁻⁴⁰ is lost in rounding, and a smaller one could not be divided by.

@@ -7,16 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from seesjax.core.model import Data, Row
-from seesjax.core.parameters import Parameter, Theta
-from seesjax.core.sampled import BURN_IN, Expansion, SampledModel, spread_picks, walk
+from seesjax import Parameter, SampledModel
+from seesjax.extend import BURN_IN, Data, Expansion, Row, Theta, linalg, spread_picks, walk
 from seesjax.models.games.features import GameFeatures
 from seesjax.models.games.first_stage import pooled_chances
 from seesjax.models.games.payoffs import expected_payoffs
 from seesjax.models.games.rules import add_up, indicators
 from seesjax.models.games.table import RESTART
 from seesjax.sieves import Features
-from seesjax.solvers import linalg
 
 # A firm's function for one of its levels is fitted only at the states where it is at that level.
 _STATES_PER_FEATURE_AND_LEVEL = 8

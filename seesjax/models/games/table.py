@@ -6,12 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from seesjax.core.parameters import Theta
+from seesjax.extend import Theta, linalg, stage
 from seesjax.models import markov
 from seesjax.models.games.payoffs import expected_payoffs
 from seesjax.models.games.rules import LOWEST_LOG_CHANCE, Rules, indicators, profiles
-from seesjax.solvers import linalg
-from seesjax.solvers.staging import stage
 
 _RESPONSES = 200
 _SETTLED = 1e-5

@@ -7,11 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from seesjax.core.continuous import ContinuousModel, Function, state_dimensions
-from seesjax.core.finite import FiniteModel
-from seesjax.core.model import Data, Row
-from seesjax.core.parameters import Theta
-from seesjax.core.separable import SeparableModel
+from seesjax import ContinuousModel, FiniteModel, SeparableModel
+from seesjax.extend import Data, Function, Row, Theta, state_dimensions
 from seesjax.models.mixture.mixture import Mixture
 from seesjax.sieves import Sieve, Table
 

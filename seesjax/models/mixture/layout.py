@@ -6,11 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from seesjax.core.parameters import Parameter, spread
+from seesjax import Parameter
+from seesjax.extend import spread
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class TypeLayout:
     """θ holds each type's own parameters, then the common ones, then the shares' coefficients."""
 
     inner: tuple[Parameter, ...]

@@ -11,22 +11,28 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from seesjax.core.criteria import UNIT
-from seesjax.core.finite import FiniteModel
-from seesjax.core.model import Data, Model, Row
-from seesjax.core.panels import PERIOD, earliest_rows
-from seesjax.core.parameters import Parameter, Theta, scalars
-from seesjax.data.checks import require_full_rank
-from seesjax.data.formulas import Formula, bind_once, covariate_columns
-from seesjax.data.frame import Frame
-from seesjax.data.sampling import count_rows, first_rows
-from seesjax.errors import ModelError
+from seesjax import FiniteModel, Formula, ModelError, Parameter, Status
+from seesjax.extend import (
+    PERIOD,
+    UNIT,
+    Data,
+    Frame,
+    Model,
+    Row,
+    Theta,
+    bind_once,
+    count_rows,
+    covariate_columns,
+    earliest_rows,
+    first_rows,
+    require_count,
+    require_full_rank,
+    scalars,
+)
 from seesjax.models import markov
 from seesjax.models.mixture import search
-from seesjax.models.mixture.layout import Layout
+from seesjax.models.mixture.layout import TypeLayout
 from seesjax.sieves import PenaltyPoints
-from seesjax.status import Status
-from seesjax.support.arguments import require_count
 
 _SHARES, _TYPE = "_shares", "true_type"
 # Of any other method, a mixture has just those that its model has.
@@ -240,8 +246,8 @@ class Mixture(Model):
             require_full_rank(data[_SHARES], self.shares.names)
 
     @property
-    def _layout(self) -> Layout:
-        return Layout(scalars(self.model), self.varying, self.types, self.shares.names)
+    def _layout(self) -> TypeLayout:
+        return TypeLayout(scalars(self.model), self.varying, self.types, self.shares.names)
 
     def _replace(self, **changes: Any) -> Any:
         names = "model", "varying", "unit", "types", "shares"

@@ -8,15 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from seesjax.core.criteria import UNIT, Likelihood
-from seesjax.core.model import Data
-from seesjax.core.parameters import Theta, scalars
-from seesjax.core.separable import SeparableModel
-from seesjax.problems.kinds import equilibrium
-from seesjax.solvers import linalg
-from seesjax.solvers.box import Box
-from seesjax.solvers.newton import Probe, newton
-from seesjax.status import Status
+from seesjax import SeparableModel, Status
+from seesjax.extend import (
+    UNIT,
+    Box,
+    Data,
+    Likelihood,
+    Probe,
+    Theta,
+    equilibrium,
+    linalg,
+    newton,
+    scalars,
+)
 
 if TYPE_CHECKING:
     from seesjax.models.mixture.mixture import Mixture

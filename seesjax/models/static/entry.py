@@ -9,17 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from seesjax.core.model import Data, Row
-from seesjax.core.parameters import Parameter, Theta
-from seesjax.core.separable import SeparableModel
-from seesjax.data.checks import require_full_rank, require_variation
-from seesjax.data.formulas import Formula, formulas_in
-from seesjax.data.frame import Frame
-from seesjax.errors import DataError, ModelError
+from seesjax import DataError, Formula, ModelError, Parameter, SeparableModel
+from seesjax.extend import (
+    Box,
+    Data,
+    Frame,
+    Row,
+    Theta,
+    formulas_in,
+    maximise,
+    require_choice,
+    require_full_rank,
+    require_variation,
+)
 from seesjax.models.shocks import SHOCKS, choice_loglik, probability
 from seesjax.sieves import BSpline, Sieve, Table
-from seesjax.solvers.box import Box, maximise
-from seesjax.support.arguments import require_choice
 
 
 class EntryGame(SeparableModel):

@@ -8,12 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from seesjax.core.model import Data, Row
-from seesjax.core.parameters import Parameter, Theta
-from seesjax.core.separable import SeparableModel
-from seesjax.errors import DataError
+from seesjax import DataError, Parameter, SeparableModel
+from seesjax.extend import Data, Row, Theta, require_between
 from seesjax.sieves import BSpline, PenaltyPoints, Quadrature, Sieve
-from seesjax.support.arguments import require_between
 
 
 class Monopoly(SeparableModel):

@@ -1,1 +1,0 @@
-"""The vocabulary that every layer shares: models, parameters, statuses and solutions."""

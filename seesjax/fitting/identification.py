@@ -1,0 +1,83 @@
+"""Refuse moments that cannot identify θ, on the host and before anything compiles."""
+
+from collections.abc import Mapping, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+
+from seesjax._jax.compiling import compiled
+from seesjax.data.formulas import formula_named
+from seesjax.data.terms import INTERCEPT
+from seesjax.errors import DataError, ModelError
+from seesjax.estimators.base import Estimator
+from seesjax.estimators.exact import MLE
+from seesjax.estimators.gmm import GMM
+from seesjax.fitting.weighting import guessed_terms
+from seesjax.model.base import Data, Model
+from seesjax.model.criteria import unit_weights
+from seesjax.model.instruments import CONSTANT, instrument_blocks, require_independent
+from seesjax.model.markets import MEMBERS
+from seesjax.model.moments import Moments
+from seesjax.model.options import Options
+from seesjax.model.weights import Sampling
+
+
+def check_moments(
+    model: Model,
+    data: Data,
+    estimator: Estimator,
+    options: Options,
+    sampling: Sampling | None = None,
+) -> None:
+    """Check the estimator and count the moments. With `sampling`, also read the instruments."""
+    name = type(model).__name__
+    if options.weighting is None:
+        if isinstance(estimator, GMM):
+            raise ModelError(f"GMM needs `moments`, and {name} writes `loglik`. Use MLE().")
+        return
+    if isinstance(estimator, MLE) or not estimator.efficient:
+        raise ModelError(
+            f"{estimator.label} needs a likelihood, and {name} writes `moments` and no `loglik`. "
+            "Use SEES(), GMM() or MPEC()."
+        )
+    moments, free = _count(model, data), int(options.free.sum())
+    if moments < free:
+        raise ModelError(
+            f"{name} has too few moments: {moments}, for {free} free parameters. "
+            "Add moments or instruments, or hold some parameters `fixed`."
+        )
+    if sampling is None:
+        return
+    groups = min(sampling.cluster_counts, default=np.inf)
+    if options.weighting.two_step and groups <= moments:
+        raise DataError(
+            f"Two-step weighting needs more clusters than moments, but there are {groups} clusters "
+            f'and {moments} moments. Use weighting="one-step", or finer clusters.'
+        )
+    if blocks := instrument_blocks(model, data):
+        used = np.asarray(sampling.weights) > 0
+        names = [
+            label
+            for column, block in zip(model.instrument_columns, blocks, strict=True)
+            for label in _labels(model, column, block.shape[1])
+        ]
+        require_independent(model, data, np.hstack(blocks), names, "instruments", used)
+
+
+def _labels(model: Model, name: str, width: int) -> Sequence[str]:
+    if isinstance(model.instrument_columns, Mapping):
+        return model.instrument_columns[name]
+    if (formula := formula_named(model, name)) is not None:
+        return formula.names
+    if width == 1:
+        return [INTERCEPT if name == CONSTANT else name]
+    return [f"{name}[{j}]" for j in range(width)]
+
+
+@compiled
+def _count(model: Model, data: Data) -> int:
+    """The number of moments. It comes from shapes alone, so nothing is compiled or run."""
+    weights = jnp.ones(data[MEMBERS].size) if MEMBERS in data else unit_weights(data)
+    model, theta = model.calibrate(data, weights), jnp.zeros(len(model.names))
+    moments = Moments.of(model, data, weights)
+    return moments.mean(guessed_terms(model, data, moments, theta)).size

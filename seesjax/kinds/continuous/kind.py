@@ -1,0 +1,96 @@
+"""A continuous model as the engine sees it."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from seesjax.errors import ModelError
+from seesjax.kinds.continuous.galerkin import FineSystem, LeastSquares, fine_system, is_square
+from seesjax.kinds.continuous.problem import ContinuousProblem
+from seesjax.kinds.kind import Kind, Reference, differentiable_root, reference_of
+from seesjax.kinds.problem import Problem
+from seesjax.kinds.system import System
+from seesjax.model.base import Data
+from seesjax.model.continuous import ContinuousModel, stand_in, state_dimensions
+from seesjax.model.criteria import Criterion, unweighted
+from seesjax.model.solution import Fitted
+from seesjax.sieves import Basis, Neural, Observed, PenaltyPoints, Shaped, Sieve
+
+
+class Continuous(Kind):
+    name = "continuous"
+    can_pad = True
+    model: ContinuousModel
+
+    def problem(
+        self, data: Data, criterion: Criterion, theta: Array, sieve: Sieve, points: PenaltyPoints
+    ) -> Problem:
+        assert isinstance(sieve, Basis)
+        return ContinuousProblem(self.model, data, criterion, sieve, points)
+
+    def system(self, data: Data, criterion: Criterion) -> System:
+        raise ModelError(
+            f"{type(self.model).__name__} has a continuous state, so its equilibrium has no exact "
+            "finite form. Use SEES or AMLE, which need only a sieve."
+        )
+
+    def extent(self, data: Data) -> tuple[int, int, int]:
+        rows, theta, _ = self.example(data)
+        dimensions = state_dimensions(self.model)
+        return rows, dimensions, stand_in(self.model, theta)(jnp.zeros(dimensions)).size
+
+    def equilibrium(self, theta: Array, data: Data, guess: Array | None) -> tuple[Any, Array]:
+        """The coefficients on a sieve finer than the model's default."""
+        beta, found = differentiable_root(fine_system(self.model, {}, unweighted({})), theta)
+        return beta, jnp.all(found)
+
+    def readable(self, equilibrium: Any) -> Any:
+        return fine_system(self.model, {}, unweighted({})).function(equilibrium)
+
+    def check_pairing(self, data: Data, sieve: Sieve, points: PenaltyPoints) -> None:
+        name = type(self.model).__name__
+        if not isinstance(sieve, Basis):
+            raise ModelError(f"{name} has a continuous state, which no table holds. Use a BSpline.")
+        if self.model.defines("groups") and isinstance(points, Observed):
+            raise ModelError(
+                f"{name} has groups, whose own rows may be too few to hold their equilibria. Use "
+                "Quadrature() or Halton() points."
+            )
+        self.require_memory(data, sieve, points, "Neural()")
+
+    def takes_limit(self, sieve: Sieve) -> bool:
+        """A differential equation has as many conditions as it needs, and a sieve that suits it
+        leaves almost no residual. Then the data should have no say in p, which is far cheaper.
+        """
+        own, dimensions = self.model.sieve(), state_dimensions(self.model)
+        if type(sieve) is not type(own) or isinstance(sieve, Neural | Shaped):
+            return False
+        if not (isinstance(sieve, Basis) and isinstance(own, Basis)):
+            return False
+        return sieve.count(dimensions) >= own.count(dimensions) and not is_square(self.model)
+
+    def projected(self, data: Data, criterion: Criterion, sieve: Sieve, theta: Array) -> FineSystem:
+        assert isinstance(sieve, Basis)
+        return LeastSquares(self.model, data, criterion, sieve)
+
+    def finer(self, data: Data, sieve: Sieve) -> list[Sieve]:
+        larger = sieve.grown()
+        largest = larger and larger.grown()
+        return [each for each in (larger, largest and largest.grown()) if each]
+
+    def equations(
+        self, data: Data, criterion: Criterion, sieve: Sieve | None, fitted: Fitted, theta: Array
+    ) -> tuple[FineSystem, Array]:
+        system = fine_system(self.model, data, criterion, sieve)
+        return system, system.near(fitted, theta)
+
+    def reference(
+        self, data: Data, criterion: Criterion, sieve: Sieve | None, fitted: Fitted, theta: Array
+    ) -> Reference:
+        system, start = self.equations(data, criterion, sieve, fitted, theta)
+        finer, p = reference_of(system, start, theta)
+        if isinstance(sieve or self.model.sieve(), Neural):
+            # In many dimensions a network can beat every fixed sieve that is small enough to solve.
+            return finer._replace(found=finer.found & system.improves_on(fitted, p, theta))
+        return finer

@@ -1,0 +1,86 @@
+"""The exact equations of a finite model: one block."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from seesjax._jax.compiling import compiled
+from seesjax.kinds.system import System
+from seesjax.model.base import Data
+from seesjax.model.criteria import Criterion
+from seesjax.model.finite import FiniteModel
+from seesjax.model.parameters import Theta
+from seesjax.numerics.krylov import Search
+from seesjax.numerics.roots import Roots, find_root
+
+# A dense Jacobian takes a product for each unknown. Beyond this, Krylov solves take fewer.
+_MOST_DENSE = 500
+# A slowly mixing chain needs about as many directions as it takes periods to mix.
+_SEARCH = Search(window=600, tolerance=1e-7, stride=1e-2)
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The shape of a model's table."""
+
+    shape: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def search(self) -> Search | None:
+        return _SEARCH if self.size > _MOST_DENSE else None
+
+
+@compiled
+def layout_of(model: FiniteModel) -> Layout:
+    """Nothing is run. It is kept like a program, as tracing can take longer than a refit."""
+    theta = jax.ShapeDtypeStruct((len(model.names),), float)
+    return Layout(jax.eval_shape(lambda theta: model.guess(Theta(theta, model.names)), theta).shape)
+
+
+class FiniteSystem(System):
+    def __init__(self, model: FiniteModel, data: Data, criterion: Criterion) -> None:
+        self.model, self.data, self.criterion = model, data, criterion
+        layout = layout_of(model)
+        self.shape, self.search = layout.shape, layout.search
+        tallies = data and criterion.adds_rows(model)
+        self._tally = model.tally(data, criterion.weights) if tallies else None
+
+    def terms(self, p: Array, theta: Array) -> Array:
+        by_row = self._by_row(p, theta, self.data)
+        return self.criterion.terms(self.model, self.data, theta, by_row)
+
+    def loglik(self, p: Array, theta: Array) -> Array:
+        if self._tally is None:
+            return super().loglik(p, theta)
+        rows, counts = self._tally
+        return jnp.sum(counts * self._by_row(p, theta, rows))
+
+    def guess(self, theta: Array) -> Array:
+        # With several equilibria, the data choose the branch.
+        if self.data and self.model.defines("frequencies"):
+            table = self.model.frequencies(self.data, self.criterion.weights)
+        else:
+            table = self.model.guess(self.named(theta))
+        return jnp.asarray(table, dtype=float).reshape(1, -1)
+
+    def unstack(self, p: Array) -> Array:
+        return p.reshape(self.shape)
+
+    def _by_row(self, p: Array, theta: Array, rows: Data) -> Array:
+        table, named = self.unstack(p), self.named(theta)
+        score = getattr(self.model, self.criterion.method)
+        return jax.vmap(lambda row: score(table, named, row))(rows)
+
+    def solve(self, p: Array, theta: Array) -> Roots:
+        return find_root(lambda p: self.condition(p, theta), p, self.search)
+
+    def _apply(self, method: Callable[..., Array], p: Array, theta: Array) -> Array:
+        return method(self.unstack(p), self.named(theta)).reshape(1, -1)

@@ -1,0 +1,61 @@
+"""A separable model as the engine sees it."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from seesjax.errors import ModelError
+from seesjax.kinds.kind import Kind, differentiable_root
+from seesjax.kinds.problem import Problem
+from seesjax.kinds.separable.designs import uses_windows
+from seesjax.kinds.separable.problem import SeparableProblem
+from seesjax.kinds.separable.system import SeparableSystem
+from seesjax.kinds.system import System
+from seesjax.model.base import Data
+from seesjax.model.criteria import Criterion, unweighted
+from seesjax.model.moments import has_moments
+from seesjax.model.separable import SeparableModel
+from seesjax.sieves import Basis, Observed, PenaltyPoints, Sieve
+
+
+class Separable(Kind):
+    name = "separable"
+    by_row = can_pad = True
+    model: SeparableModel
+
+    def problem(
+        self, data: Data, criterion: Criterion, theta: Array, sieve: Sieve, points: PenaltyPoints
+    ) -> Problem:
+        return SeparableProblem(self.model, data, criterion, sieve, points, theta)
+
+    def system(self, data: Data, criterion: Criterion) -> System:
+        return SeparableSystem(self.model, data, criterion)
+
+    def extent(self, data: Data) -> tuple[int, int, int]:
+        rows, theta, row = self.example(data)
+        inputs = jnp.shape(self.model.sieve_inputs(theta, row))
+        return rows, inputs[-1], 1 if len(inputs) == 2 else jnp.size(self.model.guess(theta, row))
+
+    def equilibrium(self, theta: Array, data: Data, guess: Array | None) -> tuple[Any, Array]:
+        system = self.system(data, unweighted(data))
+        p, found = differentiable_root(system, theta, guess)
+        return system.unstack(p), found
+
+    def takes_limit(self, sieve: Sieve) -> bool:
+        # Moments do not choose among a market's equilibria. A finite ω only perturbs their weights.
+        in_markets = self.model.market_column is not None and has_moments(self.model)
+        return in_markets and not isinstance(sieve, Basis)
+
+    def check_pairing(self, data: Data, sieve: Sieve, points: PenaltyPoints) -> None:
+        if not isinstance(sieve, Basis):
+            super().check_pairing(data, sieve, points)
+            return
+        if self.model.defines("sieve_inputs") and not isinstance(points, Observed):
+            super().check_pairing(data, sieve, points)
+        if not (self.model.covariates or self.model.defines("sieve_inputs")):
+            name = type(self.model).__name__
+            raise ModelError(f"{name} has no covariates for {sieve.label} to read. Use Table().")
+        _, dimensions, functions = self.extent(data)
+        width = 16**dimensions // 2 if uses_windows(sieve, dimensions, functions) else None
+        self.require_memory(data, sieve, points, "Table()", width)

@@ -1,0 +1,82 @@
+"""A separable model's functions over all its rows at once.
+
+Rows run along the last axis, so p has shape (J, n). With the few elements of p last, XLA would
+not vectorise.
+"""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from seesjax.model.base import Data
+from seesjax.model.criteria import Criterion
+from seesjax.model.markets import MEMBERS
+from seesjax.model.parameters import Theta
+from seesjax.model.separable import SeparableModel
+from seesjax.numerics.batches import map_batches, rows_in_cache
+
+
+class Rows:
+    shape: tuple[int, ...]
+    """The shape of one row's p, as the model sees it."""
+    _batch: int | None = None
+
+    def __init__(self, model: SeparableModel, data: Data) -> None:
+        self._model, self._names = model, model.names
+        self._hold(data)
+        theta: Any = jax.ShapeDtypeStruct((len(model.names),), float)
+        self.shape = jax.eval_shape(lambda theta: self.of(model.guess, theta), theta).shape[:-1]
+        self.size = math.prod(self.shape)
+        if MEMBERS in data:
+            row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), data)
+            p, named = jax.ShapeDtypeStruct(self.shape, float), Theta(theta, self._names)
+            self._batch = rows_in_cache(lambda *at: model.residual(*at), p, named, row)
+
+    def in_batches(self, function: Callable[["Rows", Array], Any], p: Array) -> Any:
+        """`function(self, p)`, with the rows first in `p` and in the result.
+
+        Markets go a few at a time, because each has large arrays of its own.
+        """
+        if self._batch is None or self._batch >= len(p):
+            return function(self, p)
+
+        def of_batch(batch: tuple[Data, Array]) -> Any:
+            rows = copy.copy(self)
+            rows._hold(batch[0])
+            return function(rows, batch[1])
+
+        # Reverse derivatives then compute those arrays again, which is faster than storing them.
+        return map_batches(
+            jax.checkpoint(of_batch, prevent_cse=False), (self._data, p), self._batch
+        )
+
+    def of(self, method: Callable[..., Any], theta: Array) -> Array:
+        """`method(theta, row)` in every row."""
+        named = Theta(theta, self._names)
+        values = jax.vmap(lambda row: method(named, row), -1, -1)(self._columns)
+        return jnp.asarray(values, dtype=float)
+
+    def at(self, method: Callable[..., Any], p: Array, theta: Array) -> Array:
+        """`method(p, theta, row)` in every row, flattened to shape (values, n)."""
+        if self._batch is not None and self._batch < p.shape[-1]:
+            return self.in_batches(lambda rows, p: rows.at(method, p.T, theta).T, p.T).T
+        return self._each(method, p, theta).reshape(-1, p.shape[-1])
+
+    def terms(self, criterion: Criterion, p: Array, theta: Array) -> Array:
+        """The criterion's terms, with the rows first."""
+        by_row = jnp.moveaxis(self._each(getattr(self._model, criterion.method), p, theta), -1, 0)
+        return criterion.terms(self._model, self._data, theta, by_row)
+
+    def _hold(self, data: Data) -> None:
+        self._data = data
+        self._columns = jax.tree.map(lambda column: jnp.moveaxis(column, 0, -1), data)
+
+    def _each(self, method: Callable[..., Any], p: Array, theta: Array) -> Array:
+        named, n = Theta(theta, self._names), p.shape[-1]
+        each = jax.vmap(lambda p, row: method(p, named, row), -1, -1)
+        return each(p.reshape(*self.shape, n), self._columns)

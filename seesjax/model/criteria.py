@@ -1,0 +1,82 @@
+"""How data are scored. Any criterion goes with any kind of equilibrium.
+
+A criterion has a term for each unit. A unit's term stands in its first row, and its other rows
+hold zeros, so that arrays keep the shape of the data however unequal the units are.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from seesjax.model.base import Data, Model
+from seesjax.model.parameters import Theta
+
+UNIT = "_unit"
+"""In the data of a model with a `unit_column`: the position of the first row of each row's unit."""
+
+
+class Criterion(eqx.Module):
+    """ℓ, on the scale of a log-likelihood: it falls by a half one standard error from its peak.
+
+    `weights` count how often each row occurs, and are equal within a unit.
+    """
+
+    method: eqx.AbstractClassVar[str]
+    """The model's method that scores one row."""
+
+    weights: eqx.AbstractVar[Array]
+
+    def terms(self, model: Model, data: Data, theta: Array, by_row: Array) -> Array:
+        """The units' terms, from what `method` returned in each row."""
+        if UNIT not in data and not model.defines("score_unit"):
+            return by_row
+        named, positions = Theta(theta, model.names), jnp.arange(len(by_row))
+        first = data.get(UNIT, positions)
+        # Every row scores its whole unit, so that none holds a total that could give NaN.
+        totals = jax.ops.segment_sum(by_row, first, len(by_row))[first]
+        terms = jax.vmap(lambda total, row: model.score_unit(total, named, row))(totals, data)
+        return jnp.where((first == positions).reshape(-1, *[1] * (terms.ndim - 1)), terms, 0.0)
+
+    @abc.abstractmethod
+    def total(self, terms: Array) -> Array:
+        """ℓ."""
+
+    @abc.abstractmethod
+    def scores(self, terms: Callable[[Array], Array], size: int) -> Array:
+        """Each unit's share of ℓ's gradient, where `terms(move)` are the terms at θ + move."""
+
+    def adds_rows(self, model: Model) -> bool:
+        """Whether ℓ is a weighted sum over rows, which may then be tallied or taken in batches."""
+        return False
+
+
+class Likelihood(Criterion):
+    """The sum of the units' log-likelihoods."""
+
+    method: ClassVar = "loglik"
+
+    weights: Array
+
+    def total(self, terms: Array) -> Array:
+        return terms @ self.weights
+
+    def scores(self, terms: Callable[[Array], Array], size: int) -> Array:
+        return jax.jacfwd(terms)(jnp.zeros(size))
+
+    def adds_rows(self, model: Model) -> bool:
+        return not model.defines("score_unit")
+
+
+def unweighted(data: Data) -> Likelihood:
+    """The criterion to give a system whose equilibrium alone is wanted."""
+    return Likelihood(unit_weights(data))
+
+
+def unit_weights(data: Data) -> Array:
+    """A weight of 1 for each row."""
+    return jnp.ones(len(jax.tree.leaves(data)[0]) if data else 0)

@@ -1,0 +1,177 @@
+"""Data scored by moments: the criterion, how it is to be weighted, and what a fit leaves."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from seesjax.errors import ModelError
+from seesjax.model.base import Data, Model
+from seesjax.model.criteria import UNIT, Criterion
+from seesjax.model.instruments import instruments_of
+from seesjax.model.markets import MEMBERS
+
+WEIGHTINGS = ("one-step", "two-step")
+
+
+def has_moments(model: Model) -> bool:
+    """Whether the model is scored by `moments`. A likelihood comes first."""
+    return not model.defines("loglik")
+
+
+class Moments(Criterion):
+    """ℓ = −scale · N · |root · g|² / 2, where g is the mean moment less `centre`.
+
+    Attributes:
+        weights: The weight of each of the engine's rows.
+        masses: The weight of each row of the frame. They differ where those rows form markets.
+        heads: The first row of each row's unit, or None if every row is its own.
+        instruments: If there are any, the terms are residuals, and their products the moments.
+        root: The weighting matrix is root'root.
+        scale: Puts ℓ on the scale of a log-likelihood.
+        centre: 0, except in a bootstrap.
+    """
+
+    method: ClassVar = "moments"
+
+    weights: Array
+    masses: Array
+    heads: Array | None
+    instruments: Array | None
+    root: Any = None
+    scale: Any = 1.0
+    centre: Any = 0.0
+
+    @staticmethod
+    def of(model: Model, data: Data, masses: Array) -> "Moments":
+        """The criterion, before it has a weighting matrix."""
+        weights = masses
+        if MEMBERS in data:
+            weights = masses.reshape(data[MEMBERS].shape).max(axis=1)
+        return Moments(weights, masses, data.get(UNIT), instruments_of(model, data, masses))
+
+    def weighted(self, root: Array, scale: Array, centre: Array | float) -> Self:
+        return dataclasses.replace(self, root=root, scale=scale, centre=centre)
+
+    @property
+    def count(self) -> Array:
+        """N, the number of units."""
+        return self.masses @ self._is_head
+
+    @property
+    def _is_head(self) -> Array:
+        rows = jnp.arange(len(self.masses))
+        return jnp.ones(len(rows)) if self.heads is None else (self.heads == rows).astype(float)
+
+    def terms(self, model: Model, data: Data, theta: Array, by_row: Array) -> Array:
+        # A plain sum over a unit waits for `deviations`, since its rows' instruments differ.
+        if model.defines("score_unit"):
+            by_row = super().terms(model, data, theta, by_row)
+        return by_row.reshape(len(self.masses), -1)
+
+    def mean(self, terms: Array) -> Array:
+        """g. It is affine in the terms."""
+        if self.instruments is None:
+            sums = self.masses @ terms
+        else:
+            sums = (terms.T @ (self.masses[:, None] * self.instruments)).ravel()
+        return sums / self.count - self.centre
+
+    def deviations(self, terms: Array) -> Array:
+        """Each unit's moments less their mean, in its first row."""
+        table = terms
+        if self.instruments is not None:
+            table = (terms[:, :, None] * self.instruments[:, None]).reshape(len(terms), -1)
+        if self.heads is not None:
+            table = jax.ops.segment_sum(table, self.heads, len(table))
+        return table - jnp.outer(self._is_head, self.mean(terms) + self.centre)
+
+    def whitened(self, terms: Array) -> Array:
+        """The vector whose squared length is −2ℓ."""
+        return jnp.sqrt(self.scale * self.count) * (self.root @ self.mean(terms))
+
+    def total(self, terms: Array) -> Array:
+        return -jnp.sum(self.whitened(terms) ** 2) / 2
+
+    def scores(self, terms: Callable[[Array], Array], size: int) -> Array:
+        still = jnp.zeros(size)
+        slopes = jax.jacfwd(lambda move: self.mean(terms(move)))(still)
+        return -self.scale * self.deviations(terms(still)) @ (self.root.T @ (self.root @ slopes))
+
+
+class Weighting(eqx.Module):
+    """`fit`'s option, as arrays. `matrix` is that of the first step, or None for the default."""
+
+    two_step: Any
+    matrix: Any = None
+    centre: Any = None
+
+    @staticmethod
+    def build(model: Model, weighting: Any) -> "Weighting | None":
+        """Check the option. A model with a likelihood has none."""
+        if not has_moments(model):
+            if weighting is not None:
+                raise ModelError(
+                    f"`weighting` is for a model that writes `moments`, and "
+                    f"{type(model).__name__} writes `loglik`."
+                )
+            return None
+        if weighting is None or (isinstance(weighting, str) and weighting in WEIGHTINGS):
+            return Weighting(np.asarray(weighting != "one-step"))
+        return Weighting(np.asarray(False), _given_matrix(weighting))
+
+
+def _given_matrix(weighting: Any) -> Any:
+    if isinstance(weighting, jax.core.Tracer):
+        return weighting
+    try:
+        matrix = np.array(weighting, dtype=float)
+    except (TypeError, ValueError):
+        matrix = np.empty(0)
+    if matrix.ndim != 2 or len(matrix) != matrix.shape[1] or matrix.size == 0:
+        raise ValueError(
+            f'`weighting` must be "one-step", "two-step" or a square matrix, not {weighting!r:.60}.'
+        )
+    diagonal = matrix.diagonal()
+    if np.isfinite(matrix).all() and (diagonal > 0).all():
+        unit = matrix / np.sqrt(np.outer(diagonal, diagonal))
+        # A computed inverse is symmetric only to rounding.
+        if np.allclose(unit, unit.T, rtol=0, atol=1e-6) and np.linalg.eigvalsh(unit)[0] > 0:
+            return (matrix + matrix.T) / 2
+    raise ValueError("The matrix given as `weighting` must be symmetric and positive definite.")
+
+
+class MomentFit(eqx.Module):
+    """The moments at an estimate, as means over `count` units.
+
+    Attributes:
+        root: The weighting matrix is root'root.
+        scale: Puts its objective on the scale of a log-likelihood.
+        count: N.
+        mean: g, which in a bootstrap is measured from the sample's.
+        spread: S, N times the variance of g.
+        slopes: G, the derivative of g in θ.
+        onward: Where another search should start.
+        two_step: Whether the weighting matrix inverts an estimate of S.
+        calibrated: Whether the model estimates something ahead of θ, which S leaves out.
+    """
+
+    root: Array
+    scale: Array
+    count: Array
+    mean: Array
+    spread: Array
+    slopes: Array
+    onward: Array
+    two_step: Array
+    calibrated: Array
+
+    @property
+    def objective(self) -> Array:
+        """N · g'Wg."""
+        return self.count * ((self.root @ self.mean) ** 2).sum()

@@ -1,0 +1,144 @@
+"""The options of a fit, as arrays, so that changing one compiles nothing."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from seesjax.errors import ModelError, require_choice, require_count
+from seesjax.model.base import Model
+from seesjax.model.moments import Weighting, has_moments
+from seesjax.model.parameters import require_known, scalars, spread
+
+COV_TYPES = ("hessian", "opg", "robust", "cluster")
+
+Values = Mapping[str, Any]
+Bounds = Mapping[str, tuple[float | None, float | None]]
+
+
+class Options(eqx.Module):
+    """`start` is NaN where the model chooses, and holds the value of a fixed parameter.
+
+    `calibration_noise` says that the covariance allows for what the model calibrates. It is
+    static, so that other fits need not compile that.
+    """
+
+    start: Any
+    lower: Any
+    upper: Any
+    free: Any
+    cov_type: Any
+    seed: Any
+    starts: int = eqx.field(static=True)
+    calibration_noise: bool = eqx.field(static=True, default=False)
+    weighting: Weighting | None = None
+
+    @staticmethod
+    def build(
+        model: Model,
+        *,
+        start: Values | None = None,
+        fixed: Values | None = None,
+        bounds: Bounds | None = None,
+        cov_type: str = "hessian",
+        starts: int = 1,
+        seed: Any = 0,
+        weighting: Any = None,
+    ) -> "Options":
+        """Check the options against the model. Start values and the seed may be traced."""
+        require_choice(cov_type, COV_TYPES, "cov_type")
+        if has_moments(model):
+            if cov_type == "opg":
+                raise ModelError('cov_type="opg" needs a likelihood. With moments, use "robust".')
+            cov_type = "robust" if cov_type == "hessian" else cov_type
+        require_count(starts, 1, "starts")
+        if not isinstance(seed, jax.Array):
+            require_count(seed, 0, "seed")
+            seed = np.asarray(seed, dtype=np.int64)
+        limits = _limits(model, _named(bounds, "bounds"))
+        held = _numbers(model, fixed, "fixed", limits)
+        given = _numbers(model, start, "start", limits) | held
+        values = [given.get(name, math.nan) for name in limits]
+        traced = any(isinstance(value, jax.core.Tracer) for value in values)
+        lower, upper = np.array(list(limits.values())).T
+        return Options(
+            start=jnp.array(values, dtype=float) if traced else np.array(values, dtype=float),
+            lower=lower,
+            upper=upper,
+            free=np.array([name not in held for name in limits]),
+            cov_type=np.asarray(COV_TYPES.index(cov_type)),
+            seed=seed,
+            starts=int(starts),
+            calibration_noise=cov_type in ("robust", "cluster") and model.defines("calibrate"),
+            weighting=Weighting.build(model, weighting),
+        )
+
+
+def theta_vector(model: Model, params: Values) -> np.ndarray:
+    """A value for every parameter, in the model's order."""
+    theta = given_values(model, params)
+    absent = [name for name, value in zip(model.names, theta, strict=True) if np.isnan(value)]
+    if absent:
+        raise ValueError(f"`params` gives no value for {', '.join(map(repr, absent))}.")
+    return theta
+
+
+def given_values(model: Model, params: Values | None) -> np.ndarray:
+    """The values in `params`, in the model's order, with NaN for the other parameters."""
+    values = _numbers(model, params, "params", _limits(model, {}))
+    return np.array([values.get(name, math.nan) for name in model.names], dtype=float)
+
+
+def _named(given: Any, argument: str) -> dict[str, Any]:
+    if given is None:
+        return {}
+    if not hasattr(given, "items"):
+        raise TypeError(f"`{argument}` must map parameter names to values, not be {given!r}.")
+    return dict(given.items())
+
+
+def _limits(model: Model, bounds: dict[str, Any]) -> dict[str, tuple[float, float]]:
+    require_known(bounds, model.names, "bounds")
+    limits = {}
+    for parameter in scalars(model):
+        pair = bounds.get(parameter.name, (None, None))
+        try:
+            low, high = pair
+            low = float(parameter.lower if low is None else low)
+            high = float(parameter.upper if high is None else high)
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"`bounds` for {parameter.name!r} must be a pair (lower, upper), not {pair!r}."
+            ) from None
+        if not low < high:
+            raise ValueError(
+                f"`bounds` for {parameter.name!r} are ({low:g}, {high:g}), but the lower must be "
+                "below the upper. To hold a parameter at one value, use `fixed`."
+            )
+        limits[parameter.name] = low, high
+    return limits
+
+
+def _numbers(
+    model: Model, given: Any, argument: str, limits: dict[str, tuple[float, float]]
+) -> dict[str, Any]:
+    values = spread(_named(given, argument), model.names, argument)
+    for name, value in values.items():
+        if isinstance(value, jax.core.Tracer):
+            continue
+        try:
+            values[name] = number = float(value)
+        except (TypeError, ValueError):
+            number = math.nan
+        if not math.isfinite(number):
+            raise ValueError(f"`{argument}` for {name!r} must be a finite number, not {value!r}.")
+        low, high = limits[name]
+        if not low <= number <= high:
+            raise ValueError(
+                f"`{argument}` for {name!r} is {number:g}, outside its bounds ({low:g}, {high:g})."
+            )
+    return values

@@ -1,0 +1,141 @@
+"""Linear solves that need only products with the matrix.
+
+`jax.scipy.sparse.linalg.gmres` works through its whole window at every step, so it must restart
+early, and then stalls on a patient agent's problem. Here a step costs only the directions in use.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from seesjax._jax.staging import stage
+
+Linear = Callable[[Array], Array]
+
+_RESTARTS = 10
+# After more steps than this, rounding may have parted the running residual from the true one.
+_TRUSTED_STEPS = 50
+# The residual is a safe next direction only while it falls; otherwise the last image is.
+_PROGRESS = 0.9
+
+
+class Search(NamedTuple):
+    """How many directions to keep, and by how much the residual must fall.
+
+    `stride` is how much it falls in one `refine`, which leaves the rest to later ones.
+    """
+
+    window: int
+    tolerance: float
+    stride: float
+
+
+@dataclasses.dataclass(frozen=True)
+class Krylov:
+    """A Jacobian held as its product with an array of `shape`. It stands in for a factor."""
+
+    product: Linear
+    shape: tuple[int, ...]
+    search: Search
+
+    def solve(self, rhs: Array, transpose: bool = False) -> Array:
+        """Solve for each column on the last axis. One that does not converge gives NaN."""
+
+        def transposed(x: Array) -> Array:
+            return jax.linear_transpose(self.product, x)(x)[0]
+
+        product = transposed if transpose else self.product
+        return self._columns(product, rhs, jnp.zeros_like(rhs), self.search._replace(stride=0.0))[0]
+
+    def refine(self, rhs: Array, guess: Array) -> tuple[Array, Array]:
+        """A better solution than `guess`, and its largest residual, in units of the tolerance."""
+        return self._columns(self.product, rhs, guess, self.search)
+
+    def _columns(
+        self, product: Linear, rhs: Array, guess: Array, search: Search
+    ) -> tuple[Array, Array]:
+        size = math.prod(self.shape)
+        flat, _ = stage(lambda x: product(x.reshape(self.shape)).ravel(), jnp.zeros(size))
+
+        def solve(memory: Array, column: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+            return _minimise_residual(flat, *column, memory, search)
+
+        memory = jnp.zeros((min(search.window, size), 2, size))
+        columns = rhs.reshape(size, -1).T, guess.reshape(size, -1).T
+        solutions, excess = lax.scan(solve, memory, columns)[1]
+        return solutions.T.reshape(rhs.shape), excess.max()
+
+
+def solve_linear(product: Linear, rhs: Array, search: Search) -> Array:
+    """Solve `product(x) = rhs`, differentiably."""
+
+    def solve(product: Linear, rhs: Array) -> Array:
+        # Linearising sets apart whatever the product would otherwise recompute at every step.
+        linear = jax.linearize(product, rhs)[1]
+        return Krylov(linear, rhs.shape, search).solve(rhs[..., None])[..., 0]
+
+    return lax.custom_linear_solve(product, rhs, solve, solve)
+
+
+class _State(NamedTuple):
+    """`memory` holds pairs of a direction and its image. The images are orthonormal.
+
+    When it is `stale`, the next product works out the residual afresh, and the memory is cleared.
+    """
+
+    x: Array
+    residual: Array
+    direction: Array
+    memory: Array
+    used: Array
+    stale: Array
+    restarts: Array
+    target: Array
+
+
+def _minimise_residual(
+    product: Linear, rhs: Array, guess: Array, memory: Array, search: Search
+) -> tuple[Array, tuple[Array, Array]]:
+    """Generalised conjugate residuals, whose iterates are those of GMRES.
+
+    `product` is called in one place only, since it is most of what is compiled.
+    """
+    norm = jnp.linalg.norm
+    tolerance = search.tolerance * norm(rhs) + 1e-150
+
+    def target_from(residual: Array) -> Array:
+        return jnp.maximum(tolerance, search.stride * norm(residual))
+
+    def step(state: _State) -> _State:
+        def orthogonalise(k: Array, pair: Array) -> Array:
+            return pair - (state.memory[k, 1] @ pair[1]) * state.memory[k]
+
+        stale, used = state.stale, jnp.where(state.stale, 0, state.used)
+        direction = jnp.where(stale, state.x, state.direction)
+        image = product(direction)
+        pair = lax.fori_loop(0, used, orthogonalise, jnp.stack([direction, image]))
+        pair = pair / norm(pair[1])
+        length = pair[1] @ state.residual
+        x = jnp.where(stale, state.x, state.x + length * pair[0])
+        residual = jnp.where(stale, rhs - image, state.residual - length * pair[1])
+        fell = stale | (norm(residual) < _PROGRESS * norm(state.residual))
+        memory = lax.dynamic_update_index_in_dim(state.memory, pair, used, 0)
+        target = jnp.where(stale & (state.used == 0), target_from(residual), state.target)
+        used = used + ~stale
+        unsure = jnp.where(norm(residual) > target, used == len(memory), used > _TRUSTED_STEPS)
+        direction = jnp.where(fell, residual, pair[1])
+        return _State(x, residual, direction, memory, used, unsure, state.restarts + stale, target)
+
+    def unfinished(state: _State) -> Array:
+        return (state.stale | (norm(state.residual) > state.target)) & (state.restarts < _RESTARTS)
+
+    guess, none = jnp.where(rhs.any(), guess, 0.0), jnp.int64(0)
+    first = _State(guess, rhs, rhs, memory, none, guess.any(), none, target_from(rhs))
+    last = lax.while_loop(unfinished, step, first)
+    left = norm(last.residual)
+    return last.memory, (jnp.where(left <= last.target, last.x, jnp.nan), left / tolerance)

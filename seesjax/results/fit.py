@@ -1,0 +1,114 @@
+"""From a data frame to a `Result`."""
+
+import warnings
+from typing import Any
+
+from seesjax._jax.calls import trace_scope
+from seesjax._jax.watching import watching
+from seesjax.data.checks import require_rows
+from seesjax.data.formulas import bind_once
+from seesjax.data.frame import Frame
+from seesjax.data.survey import Survey
+from seesjax.errors import ConvergenceWarning
+from seesjax.estimators.base import Estimator
+from seesjax.estimators.sees import SEES
+from seesjax.fitting.escalation import Task, settle
+from seesjax.fitting.identification import check_moments
+from seesjax.kinds.validation import check, check_definition
+from seesjax.model.base import Data, Model
+from seesjax.model.options import COV_TYPES, Bounds, Options, Values
+from seesjax.model.weights import Sampling, with_units
+from seesjax.results.context import FitContext
+from seesjax.results.failure import explain
+from seesjax.results.record import Record
+from seesjax.results.result import Result
+
+
+def fit(
+    model: Model,
+    data: Any,
+    estimator: Estimator | None = None,
+    *,
+    start: Values | None = None,
+    fixed: Values | None = None,
+    bounds: Bounds | None = None,
+    cov_type: str | None = None,
+    cluster: Any = None,
+    weights: Any = None,
+    weighting: Any = None,
+    starts: int = 1,
+    seed: int = 0,
+    missing: str = "raise",
+    progress: bool | None = None,
+) -> Result:
+    """Estimate a model.
+
+    Args:
+        model: A built-in model, or your own.
+        data: A pandas or polars frame, or a dict of arrays.
+        estimator: `SEES()` by default.
+        start: Start values by name, in place of the model's.
+        fixed: Parameters to hold at given values.
+        bounds: Pairs (lower, upper) by name. None keeps the model's bound on that side.
+        cov_type: "hessian", "opg", "robust" or "cluster". By default "cluster" with `cluster`,
+            "robust" with `weights`, and otherwise "hessian".
+        cluster: What labels the clusters: a column's name, a Series or an array. Two of these
+            cluster in two ways.
+        weights: Sampling weights of any scale: a column's name, a Series or an array.
+        weighting: For a model with moments: "two-step", the default, "one-step", or a matrix.
+        starts: How many start values to try. The best converged fit is returned.
+        seed: Seeds the random starts.
+        missing: "raise", or "drop" to leave out rows with a missing value in a used column.
+        progress: Whether to show it. By default, in a terminal or a notebook, after 3 seconds.
+    """
+    estimator = SEES() if estimator is None else estimator
+    if cluster is not None and cov_type in (None, "hessian"):
+        cov_type = "cluster"
+    elif cov_type is None:
+        cov_type = "hessian" if weights is None else "robust"
+    if (cov_type == "cluster") != (cluster is not None):
+        raise ValueError('cov_type="cluster" and `cluster`, the name of a column, go together.')
+    check_definition(model)
+    design = Survey.read(model, data, weights, cluster, missing)
+    model, arrays = _encode(model, design.frame)
+    options = Options.build(
+        model,
+        start=start,
+        fixed=fixed,
+        bounds=bounds,
+        cov_type=cov_type,
+        starts=starts,
+        seed=seed,
+        weighting=weighting,
+    )
+    require_rows(design.frame.n_rows, int(options.free.sum()))
+    model.check(arrays, options.free)
+    sampling = Sampling.of(design, arrays)
+    with trace_scope(apart=True) as seen:
+        seen.hold(model)
+        check(model, arrays, estimator, design.frame)
+        check_moments(model, arrays, estimator, options, sampling)
+        with watching(progress):
+            answer = settle(Task(model, arrays, estimator, options, sampling))
+    cov_type = COV_TYPES[options.cov_type]
+    context = FitContext(
+        model, arrays, estimator, options, cov_type, sampling, design, answer, seen
+    )
+    record = Record.from_fit(context, answer.solution)
+    result = Result(record, context)
+    if not result.converged:
+        message = f"{estimator.label} did not converge; {explain(record)}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def prepare(model: Model, data: Any, *, missing: str = "raise") -> tuple[Model, Data]:
+    """The model bound to these data, and the checked arrays, as `estimate` takes them."""
+    check_definition(model)
+    return _encode(model, Survey.read(model, data, missing=missing).frame)
+
+
+def _encode(model: Model, frame: Frame) -> tuple[Model, Data]:
+    model = bind_once(model, frame)
+    arrays = model.encode_covariates(frame) | model.encode_outcomes(frame)
+    return model, with_units(model, frame, arrays)

@@ -1,1 +1,0 @@
-"""The file format that results and studies are saved in."""
