@@ -28,6 +28,10 @@ class Frame:
     """
 
     columns: tuple[str, ...]
+    notes: tuple[str, ...] = ()
+    """Which rows were left out on the way here, and why."""
+    _advice: Mapping[str, str] = {}
+    _unscored: np.ndarray | None = None
     _source: Any
     _source_index: pd.Index
     _rows: np.ndarray | None
@@ -57,6 +61,17 @@ class Frame:
     def attrs(self) -> Mapping[Any, Any]:
         """What a pandas frame says about itself."""
         return self._source.attrs if isinstance(self._source, pd.DataFrame) else {}
+
+    @property
+    def scored(self) -> np.ndarray:
+        """False in the rows that `unscore_missing` has filled in, which must have no weight."""
+        if self._unscored is None:
+            return np.ones(self.n_rows, dtype=bool)
+        return ~self._unscored[self._positions]
+
+    @property
+    def _positions(self) -> np.ndarray:
+        return np.arange(self.n_rows) if self._rows is None else self._rows
 
     def __contains__(self, name: object) -> bool:
         return name in self.columns
@@ -115,29 +130,86 @@ class Frame:
         """Whether the user declared the column categorical."""
         return isinstance(self._column(name), pd.Categorical)
 
-    def drop_missing(self, names: Iterable[str]) -> "Frame":
-        """The rows in which none of these columns is missing or infinite."""
-        missing = {name: is_missing(self._column(name)) for name in names}
-        gaps = {name: marks for name, marks in missing.items() if marks.any()}
-        if not gaps:
+    def missing(self, name: str) -> np.ndarray:
+        """Mark the rows in which the column is null, blank or infinite."""
+        return is_missing(self._column(name))
+
+    def drop_missing(self, names: Iterable[str], whole: str | None = None) -> "Frame":
+        """The rows that have all of these columns, with a note on the others.
+
+        `whole` names a column of groups, such as auctions, each of which stays or goes whole.
+        """
+        names = list(dict.fromkeys([*names, *([] if whole is None else [whole])]))
+        if not (gaps := self._gaps(names)):
             return self
-        kept = np.flatnonzero(~np.any(list(gaps.values()), axis=0))
-        if len(kept) == 0:
-            counts = ", ".join(f"{name!r} lacks {marks.sum()}" for name, marks in gaps.items())
-            raise DataError(f"No rows are left once missing values are dropped: {counts}.")
-        return self.take(kept)
+        lost, groups = np.any(list(gaps.values()), axis=0), ""
+        if whole is not None:
+            stray = self.missing(whole) & ~np.all([self.missing(name) for name in names], axis=0)
+            if stray.any():
+                raise DataError(
+                    f"Column {whole!r} has a missing value in {self.where(stray)}. Without such "
+                    "a row some group would be incomplete, and it is not known which. Mend it."
+                )
+            codes = pd.factorize(self._column(whole))[0]
+            lost = np.isin(codes, codes[lost])
+            groups = f", which are {_count(len(set(codes[lost]) - {-1}), 'whole group')}"
+            groups += f" by {whole!r}"
+        if lost.all():
+            raise DataError(f"No rows are left once missing values are dropped: {_causes(gaps)}.")
+        return self.drop(lost, f"{groups}: {_causes(gaps)}")
+
+    def drop(self, lost: np.ndarray, why: str) -> "Frame":
+        """The rows that are not marked, with a note that ends in `why`."""
+        kept = self.take(np.flatnonzero(~lost))
+        kept.notes += (f"Dropped {lost.sum():,} of {_count(self.n_rows, 'row')}{why}",)
+        return kept
+
+    def unscore_missing(self, names: Iterable[str]) -> "Frame":
+        """The same rows, of which those that lack one of these columns are no longer `scored`.
+
+        Such a row keeps its place in its market. Its gaps hold another row's values, so no
+        equilibrium may depend on these columns.
+        """
+        if not (gaps := self._gaps(names)):
+            return self
+        lost, filled = np.any(list(gaps.values()), axis=0), self
+        if not (self.scored & ~lost).any():
+            raise DataError(f"No rows are left once missing values are dropped: {_causes(gaps)}.")
+        for name, marks in gaps.items():
+            donors = np.where(marks, np.argmax(self.scored & ~lost), np.arange(self.n_rows))
+            filled = filled.copy_column(name, name, donors)
+        filled._unscored = self._at_source(lost | ~self.scored)
+        filled.notes += (
+            f"Dropped {lost.sum():,} of {_count(self.n_rows, 'row')} from the criterion, but not "
+            f"from their markets: {_causes(gaps)}",
+        )
+        return filled
+
+    def copy_column(self, name: str, target: str, donors: np.ndarray) -> "Frame":
+        """With a column `target`, in which each row holds its donor's value of `name`."""
+        wider = Frame(self)
+        wider._read = self._read | {target: self._at_source(self._column(name)[donors])}
+        wider.columns += () if target in self else (target,)
+        return wider
+
+    def advising(self, advice: Mapping[str, str]) -> "Frame":
+        """The same rows, with what to tell the user of a missing value in each of these columns."""
+        advised = Frame(self)
+        advised._advice = advice
+        return advised
 
     def take(self, indices: Any) -> "Frame":
         """The rows at these positions, which may repeat."""
         taken = Frame(self)
-        rows = np.arange(self.n_rows) if self._rows is None else self._rows
-        taken._rows = rows[np.asarray(indices)]
+        taken._rows = self._positions[np.asarray(indices)]
         return taken
 
     def to_pandas(self) -> pd.DataFrame:
         """A copy of every column, with the rows' labels."""
         if isinstance(self._source, pd.DataFrame):
-            return (self._source if self._rows is None else self._source.iloc[self._rows]).copy()
+            given = self._source if self._rows is None else self._source.iloc[self._rows]
+            added = self.columns[given.shape[1] :]
+            return given.assign(**{name: self._column(name) for name in added}).copy()
         columns = {name: self._column(name) for name in self.columns}
         return pd.DataFrame(columns, index=self.index, copy=True)
 
@@ -178,6 +250,15 @@ class Frame:
         column = self._read[name]
         return column if self._rows is None else column[self._rows]
 
+    def _gaps(self, names: Iterable[str]) -> dict[str, np.ndarray]:
+        return {name: marks for name in names if (marks := self.missing(name)).any()}
+
+    def _at_source(self, values: Any) -> Any:
+        """A column over these rows, spread over the user's table. The other rows are never read."""
+        places = np.zeros(len(self._source_index), dtype=int)
+        places[self._positions] = np.arange(self.n_rows)
+        return values[places]
+
     def _complete(self, name: str) -> Column:
         column = self._column(name)
         missing = is_missing(column)
@@ -185,10 +266,8 @@ class Frame:
             value = column[np.argmax(missing)]
             infinite = isinstance(value, float | np.floating) and np.isinf(value)
             what = f"an infinite value ({value})" if infinite else "a missing value (NaN)"
-            raise DataError(
-                f"Column {name!r} has {what} in {self.where(missing)}. "
-                'Mend the data, or pass missing="drop" to `fit` to leave such rows out.'
-            )
+            advice = self._advice.get(name, "Mend the data.")
+            raise DataError(f"Column {name!r} has {what} in {self.where(missing)}. {advice}")
         return column
 
     def _out_of_range(
@@ -209,6 +288,14 @@ class Frame:
         if len(self.columns) > _COLUMNS_LISTED:
             listed += ", ..."
         return DataError(f"The data have no column {name!r}.{advice} The columns are: {listed}.")
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def _causes(gaps: Mapping[str, np.ndarray]) -> str:
+    return ", ".join(f"{name!r} is missing in {marks.sum():,}" for name, marks in gaps.items())
 
 
 def _open(data: Any) -> tuple[Any, tuple[str, ...], pd.Index]:

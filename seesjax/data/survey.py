@@ -13,6 +13,8 @@ from seesjax.errors import DataError, require_choice
 if TYPE_CHECKING:
     from seesjax.model.base import Data, Model
 
+_DROP = 'Mend the data or, if values are missing at random, pass missing="drop" to `fit`.'
+
 
 class Survey(NamedTuple):
     """The rows of a table that a fit uses, and the columns that say how they were drawn."""
@@ -34,14 +36,16 @@ class Survey(NamedTuple):
         for number, way in enumerate(_ways(frame, cluster)):
             frame, name = _named(frame, way, "second cluster" if number else "cluster")
             clusters.append(name)
+        used = [*covariate_columns(model), *model.outcomes]
+        used += [name for name in (model.unit_column, market, weights, *clusters) if name]
         if missing == "drop":
-            used: list[str | None] = [*covariate_columns(model), *model.outcomes]
-            used += [model.unit_column, market, weights, *clusters]
-            frame = frame.drop_missing(name for name in used if name is not None)
+            frame = model.drop_missing(frame, list(dict.fromkeys(used)))
+        else:
+            frame = frame.advising(dict.fromkeys(used, _DROP))
         design = Survey(frame, model.unit_column, weights, tuple(clusters))
         # A row of weight 0 still has its part in its market's equilibrium.
         if weights is not None and not (values := design.row_weights()).all() and market is None:
-            return design._replace(frame=frame.take(np.flatnonzero(values)))
+            return design._replace(frame=frame.drop(values == 0, f", in which {weights!r} is 0"))
         return design
 
     def row_weights(self) -> np.ndarray:
@@ -75,14 +79,15 @@ class Survey(NamedTuple):
         rows = source_rows(self.frame, self.unit, data)
         shares = None
         if self.weights is not None:
-            values = self.row_weights()
+            values = self.row_weights() * self.frame.scored
             of_units = values[np.unique(first_rows(self.frame, self.unit))]
             shares = values[rows] / of_units[of_units > 0].mean()
         ways = [self._cluster_codes(name)[rows] for name in self.clusters]
         if len(ways) == 2:
             pairs = ways[0] * self.frame.n_rows + ways[1]
             ways.append(np.unique(pairs, return_inverse=True)[1])
-        return np.ones(len(rows)) if shares is None else 1.0 * (shares > 0), shares, tuple(ways)
+        counted = self.frame.scored[rows] if shares is None else shares > 0
+        return 1.0 * counted, shares, tuple(ways)
 
     def count_units(self) -> int | None:
         """The number of units, or None if each row is its own."""

@@ -5,7 +5,7 @@ It must write its equilibrium, as `psi` or `residual`, and how data are scored, 
 run on the host; the rest are pure JAX.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
@@ -154,6 +154,14 @@ class Model(Watched):
         """
         return jnp.asarray(Status.CONVERGED)
 
+    @default
+    def notes_on(self, result: Any) -> Iterable[str]:
+        """Lines for the summary of a converged `Result`, on the host. "WARNING: " begins a warning.
+
+        They are asked for once, when the result is first summarised or saved.
+        """
+        return ()
+
     # Hints to the solver, which no model needs
 
     @default
@@ -187,6 +195,14 @@ class Model(Watched):
         return Observed()
 
     # Reading data, on the host
+
+    @default
+    def drop_missing(self, frame: "Frame", columns: Sequence[str]) -> "Frame":
+        """What `missing="drop"` leaves of the rows, of which a fit reads these `columns`.
+
+        The rows that remain must mean what they did, so a market stays or goes whole.
+        """
+        return frame.drop_missing(columns, whole=self.market_column)
 
     @default
     def bind(self, frame: "Frame") -> Self:

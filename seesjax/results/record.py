@@ -22,7 +22,8 @@ class Record:
     `kind` is "separable", "finite" or "continuous". `sieved` says that the estimate rests on a
     sieve. `edges` holds each parameter's finite bounds. `second_clusters` counts the second
     direction of two-way clusters, and `weights` names the column of sampling weights.
-    `attempt` says what gave the answer, where the estimator's name does not.
+    `attempt` says what gave the answer, where the estimator's name does not. `notes` are
+    further lines of the summary, of which a warning begins with "WARNING: ".
     """
 
     solution: Solution
@@ -41,6 +42,7 @@ class Record:
     units: int | None = None
     weights: str | None = None
     attempt: str | None = None
+    notes: list[str] = dataclasses.field(default_factory=list)
 
     @staticmethod
     def from_fit(fit: FitContext, solution: Solution) -> "Record":
@@ -52,7 +54,7 @@ class Record:
             names=list(model.names),
             fixed=[name for name, free in zip(model.names, options.free, strict=True) if not free],
             edges=[[edge for edge in pair if abs(edge) < np.inf] for pair in limits],
-            nobs=fit.frame.n_rows,
+            nobs=int(fit.frame.scored.sum()),
             model=type(model).__name__,
             kind=kind_of(model).name,
             estimator=fit.estimator.label,
@@ -66,6 +68,7 @@ class Record:
             attempt=None
             if fit.answer.label == fit.estimator.label
             else f"Attempt {fit.answer.number + 1}: {fit.answer.label}",
+            notes=list(fit.frame.notes),
         )
 
     @staticmethod

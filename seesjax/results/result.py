@@ -49,6 +49,7 @@ class Result(Attributes):
         self._fit = fit
         self._distance: Distance | None = None
         self._digests: dict[str, str] | None = None
+        self._noted = fit is None or not record.converged
 
     @classmethod
     def from_fit(cls, fit: FitContext, solution: Solution) -> "Result":
@@ -69,7 +70,7 @@ class Result(Attributes):
     def save(self, path: FilePath) -> None:
         """Write one file, which `load` reads without the model. It holds no code."""
         distance = dataclasses.asdict(self._distance_if_cheap())
-        labels, arrays = self._record.to_archive()
+        labels, arrays = self._with_notes().to_archive()
         meta = {"labels": labels, "distance": distance, "digests": self._candidate().digests}
         write_archive(path, "result", meta, arrays)
 
@@ -114,7 +115,8 @@ class Result(Attributes):
     def summary(self, level: float = 0.95) -> Table:
         """Estimates and intervals, with notes on whether to trust them."""
         checked = self._record.sieved and self.converged
-        return summarise(self._record, self._distance_if_cheap() if checked else None, level)
+        distance = self._distance_if_cheap() if checked else None
+        return summarise(self._with_notes(), distance, level)
 
     def delta_method(self, function: functions.Function, level: float = 0.95) -> Table:
         """Estimates, standard errors and intervals for a JAX function of θ.
@@ -242,6 +244,17 @@ class Result(Attributes):
     def plot_fit(self) -> "Figure":
         """The fitted p beside its equilibrium residual."""
         return figures.fitted(self._record)
+
+    def _with_notes(self) -> Record:
+        """The record, with the model's own notes. They can be costly, so a fit does not wait."""
+        if not self._noted and self._given("A note").model.defines("notes_on"):
+            try:
+                notes = list(self.model.notes_on(self))
+            except ModelError as error:
+                notes = [f"WARNING: the model could not check its own fit. {error}"]
+            self._record = dataclasses.replace(self._record, notes=[*self._record.notes, *notes])
+        self._noted = True
+        return self._record
 
     def _candidate(self) -> nesting.Candidate:
         if self._digests is None:

@@ -25,6 +25,7 @@ def summarise(record: Record, distance: Distance | None, level: float) -> Table:
     warnings = [
         f"WARNING: {text}" for text in _warnings(record, distance) + clusters.cautions(record)
     ]
+    warnings += [note for note in record.notes if note.startswith("WARNING")]
     facts.append(f"Standard errors: {clusters.covariance(record)}; {100 * level:g}% intervals")
     title += ", but see the warnings below" if warnings else ""
     return interval_table(index, record.theta, record.std_errors, level, title, warnings + facts)
@@ -36,6 +37,7 @@ def _facts(record: Record, distance: Distance | None) -> list[str]:
     facts = [
         f"Status: {record.status.name.lower()}",
         f"Observations: {clusters.observations(record)}",
+        *(note for note in record.notes if not note.startswith("WARNING")),
         *(moments.facts(record) or [f"{likelihood}: {float(solution.loglik):.4f}"]),
         f"Gradient norm: {float(solution.gradient_norm):.1e} standard errors",
     ]

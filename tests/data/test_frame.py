@@ -93,7 +93,7 @@ def test_rows_are_read_by_position_and_named_by_label(index, where):
 def test_missing_values_are_named_or_dropped(values):
     frame = Frame({"x": values, "town": ["c", "a", "b"]})
     for read in (frame.numeric, frame.labels):
-        with pytest.raises(DataError, match=r"'x' has .* in row 1\. .*missing=\"drop\""):
+        with pytest.raises(DataError, match=r"'x' has .* in row 1\. Mend the data\.$"):
             read("x")
     kept = frame.drop_missing(["x", "town"])
     assert kept.index.tolist() == [0, 2]
@@ -161,5 +161,5 @@ def test_values_out_of_range_are_named():
         frame.integer("y", 2)
     with pytest.raises(DataError, match=r"whole numbers .* has 0\.5 in row 1"):
         frame.integer("half", 0)
-    with pytest.raises(DataError, match=r"No rows are left.*'gap' lacks 3"):
+    with pytest.raises(DataError, match=r"No rows are left.*'gap' is missing in 3"):
         frame.drop_missing(["y", "gap"])
