@@ -14,8 +14,7 @@ with _paused_collector():
     from seesjax._jax.disk_cache import enable_cache
     from seesjax.data.formulas import Formula
     from seesjax.errors import ConvergenceWarning, DataError, ModelError
-    from seesjax.estimators.exact import MLE, MPEC
-    from seesjax.estimators.gmm import GMM
+    from seesjax.estimators.exact import GMM, MLE, MPEC
     from seesjax.estimators.omega import OmegaPath
     from seesjax.estimators.pseudo import NPL, TwoStep
     from seesjax.estimators.sees import AMLE, SEES

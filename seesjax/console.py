@@ -1,14 +1,17 @@
 """Text and progress that the console can show, even one that lacks Greek letters."""
 
 import contextlib
+import contextvars
 import re
 import sys
+import threading
 import unicodedata
 from collections.abc import Iterator
 from typing import Any
 
 from seesjax.errors import require_choice
 
+_TICK_SECONDS, _QUIET_SECONDS = 0.2, 3.0
 _SIGNS = {"−": "-", "–": "-", "†": "!", "≤": "<=", "≥": ">=", "×": "x", "·": "*", "∞": "inf"}
 
 
@@ -51,3 +54,47 @@ def progress_bar(wanted: bool | None, delay: float, **options: Any) -> Iterator[
 
     with tqdm(delay=0 if wanted else delay, **options) as bar:
         yield bar
+
+
+_doing: contextvars.ContextVar[dict[str, Any] | None] = contextvars.ContextVar("fit", default=None)
+
+
+def show_progress(**facts: Any) -> None:
+    """Tell the progress line, if there is one, the `attempt`, `omega`, `step` or `compiling`."""
+    if (doing := _doing.get()) is not None:
+        doing.update(facts)
+
+
+@contextlib.contextmanager
+def progress_line(wanted: bool | None) -> Iterator[None]:
+    """Show what a fit is doing. A thread of its own draws the line, so it ticks in a long step."""
+    with progress_bar(wanted, _QUIET_SECONDS, bar_format="{elapsed} {desc}", leave=False) as bar:
+        if bar is None:
+            yield
+            return
+        doing: dict[str, Any] = {}
+        done, token = threading.Event(), _doing.set(doing)
+
+        def tick() -> None:
+            while not done.wait(_TICK_SECONDS):
+                bar.set_description_str(_describe(**doing.copy()), refresh=False)
+                bar.update()
+
+        ticker = threading.Thread(target=tick, daemon=True)
+        ticker.start()
+        try:
+            yield
+        finally:
+            done.set()
+            ticker.join()
+            _doing.reset(token)
+
+
+def _describe(attempt: str = "", omega: Any = None, step: Any = 0, compiling: bool = False) -> str:
+    parts = [
+        f"Fitting by {attempt}" if attempt else "Checking the model",
+        "" if omega is None else f"omega {omega:.3g}",
+        f"step {step}" if step else "",
+        "compiling" if compiling else "",
+    ]
+    return ", ".join(filter(None, parts))

@@ -5,7 +5,7 @@ import jax
 import pytest
 
 import seesjax as sj
-from seesjax._jax import compiling, disk_cache
+from seesjax._jax import compiling
 
 
 def pytest_addoption(parser):
@@ -23,7 +23,7 @@ def pytest_configure(config):
     if not config.getoption("optimised"):
         jax.config.update("jax_disable_most_optimizations", True)
         usual = compiling.compiler_options
-        compiling.compiler_options = lambda: usual() | {"xla_backend_optimization_level": 0}
+        compiling.compiler_options = lambda optimised: usual(False)
 
 
 @pytest.fixture(scope="session")
@@ -39,5 +39,3 @@ def shared_compilations(tmp_path_factory):
     """Compiling is most of the suite's time, so the workers of one run share their programs."""
     folder = tmp_path_factory.getbasetemp()
     sj.enable_cache((folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "compiled")
-    # Some tests count traces, or change the engine's constants.
-    disk_cache._Cache.folder = None

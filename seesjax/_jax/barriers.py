@@ -12,6 +12,8 @@ import jax
 from jax import lax
 from jax.extend import core
 
+from seesjax._jax.platforms import tuned_for_cpu
+
 _LARGE = 1000
 _CHAIN = 3
 _MERE_VIEWS = {"broadcast_in_dim", "reshape", "squeeze", "convert_element_type"}
@@ -20,6 +22,8 @@ _STORED = {"dot_general", "optimization_barrier", "while", "scan", "reduce_sum",
 
 def with_barriers(equations: list[core.JaxprEqn]) -> list[core.JaxprEqn]:
     """The same computation, with each such chain stored before it is read."""
+    if not tuned_for_cpu():
+        return equations
     producer = {var: equation for equation in equations for var in equation.outvars}
     length: dict[Any, int] = {}
     stored: set[Any] = set()

@@ -6,26 +6,28 @@ import dataclasses
 import functools
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from seesjax._jax import disk_cache
 from seesjax._jax.call_log import Entry, Log, replay
 from seesjax._jax.calls import Call, TraceScope, context, listener, listening, trace_scope
 from seesjax._jax.collector import paused_collector
 from seesjax._jax.digests import Digest
-from seesjax._jax.forms import Form, Parts, build, built_in_state, position, shapes, text
+from seesjax._jax.forms import Form, Guarded, Parts, build, built_in_state, position, shapes
 from seesjax._jax.lapack import unbatched
-from seesjax._jax.library import is_own_code, short_hash
+from seesjax._jax.library import short_hash
 from seesjax._jax.memory_maps import within_map_limit
-from seesjax._jax.watching import stoppable, watch
+from seesjax._jax.platforms import tuned_for_cpu
+from seesjax._jax.work import length, work
+from seesjax.console import show_progress
 from seesjax.errors import ModelError
 
-_MOST_FORMS, _MOST_VERSIONS, _MOST_SLOTS = 512, 16, 32
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_MOST_FORMS, _MOST_VERSIONS = 512, 16
 # These of JAX's settings change what is traced.
 _SETTINGS = (
     "jax_default_matmul_precision",
@@ -51,8 +53,11 @@ _NO_DERIVATIVE = {
 class Code:
     """A traced program. It is compiled when first run, and never runs Python again."""
 
-    def __init__(self, name: str, closed: core.ClosedJaxpr) -> None:
-        self.name = name
+    def __init__(
+        self, name: str, closed: core.ClosedJaxpr, methods: dict[str, frozenset[str]]
+    ) -> None:
+        self.name, self._methods, self._has_run = name, methods, False
+        self.optimised = True
         # Copies, on the host: a global array may be changed in place, or be tied to one device.
         self.closed = core.ClosedJaxpr(closed.jaxpr, [_detached(x) for x in closed.consts])
 
@@ -61,40 +66,55 @@ class Code:
         return Digest(self.closed)
 
     @functools.cached_property
-    def alone(self) -> Callable[..., Any]:
-        return self._jit(unbatched(self.closed.jaxpr, False), compiler_options=compiler_options())
-
-    @functools.cached_property
-    def watched(self) -> Callable[..., Any]:
-        """For a fit that Ctrl-C can stop."""
-        jaxpr = stoppable(self.closed.jaxpr)
-        if jaxpr is self.closed.jaxpr:
-            return self.alone
-        return self._jit(unbatched(jaxpr, False), compiler_options=compiler_options())
+    def size(self) -> tuple[int, int]:
+        """Its equations, and the operations on elements that one run takes."""
+        return length(self.closed.jaxpr), work(self.closed.jaxpr)
 
     def __call__(self, arrays: Sequence[Any], in_ours: bool) -> Any:
-        if not _is_top_level():
-            return (self.in_ours if in_ours else self.in_theirs)(*arrays)
-        return _in_view(
-            within_map_limit(self.alone if watch.get() is None else self.watched), *arrays
-        )
+        if on_host():
+            return self.run(arrays)
+        with _explaining(self._methods):
+            return (self._in_ours if in_ours else self._in_theirs)(*arrays)
+
+    def run(self, arrays: Sequence[Any]) -> list[Any]:
+        """Run it from the host. A result that is only passed on, or constant, needs no code."""
+        sources, constants, program = self._alone
+        if program is None:
+            computed = []
+        elif self._has_run:
+            computed = within_map_limit(program)(*arrays)
+        else:
+            show_progress(compiling=True)
+            with paused_collector(), _explaining(self._methods):
+                computed = within_map_limit(program)(*arrays)
+            show_progress(compiling=False)
+            self._has_run = True
+        known = [*arrays, *constants, *computed]
+        return [known[j] for j in sources]
 
     @functools.cached_property
-    def in_ours(self) -> Callable[..., Any]:
+    def _alone(self) -> tuple[list[int], list[Any], Callable[..., Any] | None]:
+        jaxpr = self.closed.jaxpr
+        literals = [x for x in jaxpr.outvars if isinstance(x, core.Literal)]
+        constants = [*self.closed.consts, *(np.asarray(x.val, x.aval.dtype) for x in literals)]
+        given = [*jaxpr.invars, *jaxpr.constvars, *literals]
+        held = set(map(id, given))
+        computed = list({id(x): x for x in jaxpr.outvars if id(x) not in held}.values())
+        places = {id(x): j for j, x in enumerate([*given, *computed])}
+        rest = jaxpr.replace(outvars=computed, debug_info=jaxpr.debug_info.with_unknown_names())
+        options = compiler_options(self.optimised)
+        program = self._jit(unbatched(rest, False), compiler_options=options)
+        return [places[id(x)] for x in jaxpr.outvars], constants, program if computed else None
+
+    @functools.cached_property
+    def _in_ours(self) -> Callable[..., Any]:
         """For use in another program of seesjax's, which guards its factorisations."""
         return self._jit(self.closed.jaxpr)
 
     @functools.cached_property
-    def in_theirs(self) -> Callable[..., Any]:
+    def _in_theirs(self) -> Callable[..., Any]:
         """For use under a user's own `jit` or `vmap`."""
         return self._jit(unbatched(self.closed.jaxpr, True))
-
-    def ahead(self, name: str, arrays: Sequence[Any]) -> Any:
-        """The machine code under this name, or None if there is nothing to compute."""
-        if not self.closed.out_avals:
-            return None
-        jitted = Code(name, self.closed).alone
-        return jitted.lower(*arrays).compile()  # type: ignore[attr-defined]
 
     def same_as(self, other: "Code") -> bool:
         ours, theirs = self.closed, other.closed
@@ -131,31 +151,29 @@ class Compiled:
     Unlike `jit`, it sees any change to a user's code, or to a global that the code reads.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(
+        self, function: Callable[..., Any], tune: Callable[[Code], None] | None = None
+    ) -> None:
         functools.update_wrapper(self, function)
-        self._function = function
+        self._function, self._tune = function, tune
         self._programs: collections.OrderedDict[Any, list[Program]] = collections.OrderedDict()
-        self._slots: dict[Any, disk_cache.Slot] = {}
         self._lock = threading.RLock()
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        code, result, objects, arrays = self.bind(*args, **kwargs)
+        found = code(arrays, in_ours=listener.get() is not None) if code.closed.out_avals else []
+        return build(result, iter(found), objects)
+
+    def bind(self, *args: Any, **kwargs: Any) -> tuple[Code, Form, list[Any], list[Any]]:
+        """The code for this call, the form and the objects of its result, and its arrays."""
         parts, outer = Parts(), listener.get()
         with paused_collector():
-            form = parts.describe((args, kwargs))
-            slot = self._slot(form) if outer is None and disk_cache.takes(parts) else None
-            if slot and (kept := slot.kept or self._keep(slot, form, parts)):
-                found = _in_view(kept.run, *parts.arrays) if kept.run else []
-                return build(kept.result, iter(found), [])
-            program, (objects, traced) = self._find(form, parts)
-            if outer is not None:
-                outer.methods |= program.methods
-                for each in traced:
-                    outer.add(*each)
-            arrays = []
-            if program.code.closed.out_avals:
-                with _explaining(program.methods):
-                    arrays = program.code(parts.arrays, in_ours=outer is not None)
-        return build(program.result, iter(arrays), [objects[j] for j in program.places])
+            program, (objects, traced) = self._find(parts.describe((args, kwargs)), parts)
+        if outer is not None:
+            outer.methods |= program.methods
+            for each in traced:
+                outer.add(*each)
+        return program.code, program.result, [objects[j] for j in program.places], parts.arrays
 
     def identity(self, *args: Any) -> tuple[str, bool]:
         """A hash of what the user's code computes in this call, and whether it shows every change.
@@ -168,21 +186,6 @@ class Compiled:
         found = {f"{entry.call.name} {entry.digest}" for entry in program.entries}
         return short_hash(str(sorted(found))), program.only_in is None
 
-    def _slot(self, form: Form) -> disk_cache.Slot | None:
-        key, function = _key(form), self._function
-        named = is_own_code(function) and "<" not in function.__qualname__
-        if key[1] is None or not named or not _is_top_level():
-            return None
-        if key not in self._slots and len(self._slots) < _MOST_SLOTS:
-            self._slots[key] = disk_cache.Slot(text((function, key, str(compiler_options()))))
-        return self._slots.get(key)
-
-    def _keep(self, slot: disk_cache.Slot, form: Form, parts: Parts) -> disk_cache.Kept | None:
-        program, _ = self._find(form, parts)
-        if program.entries:
-            return None
-        return _in_view(slot.fill, program.result, lambda x: program.code.ahead(x, parts.arrays))
-
     def _find(self, form: Form, parts: Parts) -> tuple[Program, Any]:
         key = _key(form)
         with self._lock, trace_scope() as now:
@@ -192,7 +195,11 @@ class Compiled:
                     found := replay(program.entries, parts.objects, now)
                 ):
                     return program, found
+            show_progress(compiling=True)
             program = _trace(self._function, form, parts, now, patched=key[1] is None)
+            show_progress(compiling=False)
+            if self._tune is not None:
+                self._tune(program.code)
             if parts.objects:
                 # An edit that changed nothing, such as a new key in a field, compiles nothing.
                 known = (each.code for others in self._programs.values() for each in others)
@@ -208,15 +215,21 @@ def compiled(function: Callable[..., Any]) -> Compiled:
     return Compiled(function)
 
 
+@dataclasses.dataclass(frozen=True)
+class _Learnt:
+    value: Any
+
+
+def from_shapes(function: _Function) -> _Function:
+    """Remember what a function learns by tracing alone, since that can take longer than a refit."""
+    program = Compiled(lambda *args: _Learnt(function(*args)))
+    return cast(_Function, functools.wraps(function)(lambda *args: program(*args).value))
+
+
 def _key(form: Form) -> tuple[Any, ...]:
     require_64_bits()
-    return form, built_in_state(), *(getattr(jax.config, name) for name in _SETTINGS)
-
-
-def _in_view(function: Callable[..., Any], *args: Any) -> Any:
-    """Call it under the eye of the fit's watcher, if there is one."""
-    watcher = watch.get()
-    return watcher.run(functools.partial(function, *args)) if watcher else function(*args)
+    settings = (getattr(jax.config, name) for name in _SETTINGS)
+    return form, built_in_state(), tuned_for_cpu(), *settings
 
 
 def require_64_bits() -> None:
@@ -237,7 +250,7 @@ def _trace(
         places = [position(each, log.objects) for each in made]
         if log.complete and None not in places:
             entries, only_in = list(log.entries.values()), None if log.certain else now
-            code = Code(name, closed)
+            code = Code(name, closed, log.methods)
             return Program(code, result, [j or 0 for j in places], entries, log.methods, only_in)
     # A user's code can run unseen, so the whole function is the one call on which it rests.
     together = "sequence", tuple, (("value", function), *form[2])
@@ -249,9 +262,8 @@ def _trace(
         raise ModelError(f"`{name}` made {made[places.index(None)]!r}, which is not an array.")
     entry = Entry(whole, tuple(range(len(given.objects))), trace.digest)
     only_in = None if trace.certain and trace.digest else now
-    return Program(
-        Code(name, closed), result, [j or 0 for j in places], [entry], log.methods, only_in
-    )
+    code = Code(name, closed, log.methods)
+    return Program(code, result, [j or 0 for j in places], [entry], log.methods, only_in)
 
 
 def _run(
@@ -263,7 +275,8 @@ def _run(
     def flat(*arrays: Any) -> list[Any]:
         args, kwargs = build(form, iter(arrays), objects)
         result = function(*args, **kwargs)
-        results.append(parts.describe(jax.tree.map(_as_array, result)))
+        result = jax.tree.map(_as_array, result, is_leaf=lambda x: isinstance(x, Guarded))
+        results.append(parts.describe(result))
         return parts.arrays
 
     with listening(log), _explaining(log.methods):
@@ -295,17 +308,20 @@ def _detached(constant: Any) -> Any:
     return np.array(constant)
 
 
-def _is_top_level() -> bool:
+def on_host() -> bool:
+    """Whether code runs as it is called, and is not being traced."""
     return type(core.find_top_trace(())).__name__ == "EvalTrace"
 
 
-def compiler_options() -> dict[str, Any]:
+def compiler_options(optimised: bool = True) -> dict[str, Any]:
     """Settings that shorten compiling on CPU, and leave the code as fast. Elsewhere, none."""
     if jax.default_backend() != "cpu":
         return {}
     # These copy a whole loop for each small change, and `staging` has done their main work.
     skipped = ["while-loop-invariant-code-motion", "simplify-while-loops"]
-    options: dict[str, Any] = {"xla_backend_optimization_level": 1}
+    options: dict[str, Any] = {"xla_backend_optimization_level": int(optimised)}
+    if not optimised:
+        options["xla_cpu_parallel_codegen_split_count"] = 1
     if jax.__version_info__ < (0, 11):
         # This XLA removes barriers before it fuses, which is the one time they are needed.
         skipped.append("cse_barrier_expander")

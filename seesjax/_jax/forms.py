@@ -12,7 +12,7 @@ import re
 import sys
 import types
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -30,6 +30,24 @@ _SEQUENCES = (tuple, list)
 
 class Guarded(eqx.Module):
     """A module that reports each use of its attributes, so that it may hold a user's code."""
+
+
+class Kernels:
+    """An object whose methods may be kernels. Its attributes are their data, and never change."""
+
+    __slots__ = ("__dict__", "_bound")
+
+    @property
+    def bound(self) -> dict[Any, Any]:
+        """The programs that it has run, and under None its arrays on the device."""
+        if not hasattr(self, "_bound"):
+            self._bound: dict[Any, Any] = {}
+        return self._bound
+
+    def replace(self, **changes: Any) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), **changes)
+        return other
 
 
 class Parts:
@@ -82,6 +100,9 @@ class Parts:
         kind, own = type(value), is_own_class(type(value))
         if own and isinstance(value, eqx.Module):
             return self._record(value, ("value", kind), static, guarded)
+        if own and isinstance(value, Kernels):
+            held = tuple((k, self.describe(x, static, guarded)) for k, x in vars(value).items())
+            return "record", ("value", kind), held
         if own and isinstance(value, tuple):
             return "named", kind, tuple(self.describe(x, static, guarded) for x in value)
         if kind is frozenset and all(type(x) is str for x in value):

@@ -48,11 +48,6 @@ def depends_on(function: Callable[[Any], Any], example: Any) -> bool:
     return not _descendants(jaxpr, jaxpr.invars).isdisjoint(_variables(jaxpr.outvars))
 
 
-def select(condition: jax.Array, if_true: Any, if_false: Any) -> Any:
-    """Choose between two pytrees of one shape. A `where` would redo the condition for each leaf."""
-    return lax.cond(condition, lambda: if_true, lambda: if_false)
-
-
 def _variables(atoms: Iterable[Any]) -> list[core.Var]:
     return [atom for atom in atoms if not isinstance(atom, core.Literal)]
 

@@ -3,15 +3,15 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from seesjax.estimators.omega import Rung
-from seesjax.kinds.penalised import Point, Profile, follow, maximise_penalised
-from seesjax.kinds.problem import Problem, Weights
+from seesjax.kinds.penalised import maximise_penalised
+from seesjax.kinds.problem import Problem, Profile, Weights
+from seesjax.kinds.scored import Point, follow
 from seesjax.numerics import linalg
-from seesjax.numerics.box import Box, Step, second_order
+from seesjax.numerics.arrays import xp
+from seesjax.numerics.box import Box, Step
 from seesjax.numerics.newton import Probe, newton
 from seesjax.status import Status
 
@@ -27,11 +27,15 @@ _JOINT_ROUGHNESS = 3e-3
 
 
 class Search(NamedTuple):
-    """Where θ may go, and when to stop. `tolerance` is a squared distance in standard errors."""
+    """Where θ may go, and when to stop. `tolerance` is a squared distance in standard errors.
+
+    `near_limit` says that ω is large, and that the estimate will be checked against ω = ∞.
+    """
 
     box: Box
     tolerance: Any
     max_steps: Any
+    near_limit: bool = False
 
 
 class _Outer(NamedTuple):
@@ -46,12 +50,12 @@ class _Outer(NamedTuple):
 def joint(problem: Problem, start: Point, weights: Weights, search: Search) -> Rung:
     """Maximise ℓ − ωρ over (β, θ). The information is the Schur complement."""
     weights = weights._replace(roughness=_JOINT_ROUGHNESS * weights.roughness)
-    outcome = maximise_penalised(problem, start, search.box, weights, *search[1:])
+    outcome = maximise_penalised(problem, start, search.box, weights, *search[1:3])
     profile = outcome.probe.details
-    swamped = outcome.converged & jnp.any(profile.rounding * profile.variance > _MOST_ROUNDING)
+    swamped = outcome.converged & xp.any(profile.rounding * profile.variance > _MOST_ROUNDING)
     return Rung(
         outcome.point,
-        jnp.where(swamped, Status.OMEGA_TOO_LARGE, outcome.status),
+        xp.where(swamped, Status.OMEGA_TOO_LARGE, outcome.status),
         outcome.steps,
         outcome.probe.distance,
         profile.loglik,
@@ -63,10 +67,11 @@ def joint(problem: Problem, start: Point, weights: Weights, search: Search) -> R
 
 
 def nested(problem: Problem, start: Point, weights: Weights, search: Search) -> Rung:
-    """Maximise ℓ(β̂(θ), θ), where β̂(θ) maximises ℓ − ωρ. The outer Hessian is exact."""
+    """Maximise ℓ(β̂(θ), θ), where β̂(θ) maximises ℓ − ωρ."""
+    likelihood = problem.near_limit if search.near_limit else problem.outer_likelihood
 
     def outer(point: Point, profile: Profile) -> _Outer:
-        value, gradient, information = outer_likelihood(problem, point, profile, weights)
+        value, gradient, information = likelihood(point, profile, weights)
         return _Outer(search.box.ascent(point.theta, gradient, information), -value, information)
 
     return _search_along_profile(outer, problem, start, weights, search)
@@ -87,55 +92,20 @@ def alternating(problem: Problem, start: Point, weights: Weights, search: Search
 
     def outer(point: Point, profile: Profile) -> _Outer:
         theta, size = point.theta, len(point.theta)
-
-        def over_rows(part: Problem) -> tuple[Array, Array, Array]:
-            values = part.reader(theta)(point.beta, profile.slopes)
-
-            def response(x: Array) -> Array:
-                return part.loglik(values(x[:size], x[size:]), theta + x[:size], respond=True)
-
-            return second_order(response, jnp.zeros(2 * size))
-
-        _, gradient, hessian = problem.total(over_rows)
+        gradient, hessian = problem.response(point, profile.slopes)
         score, information = gradient[:size], -hessian[:size, :size]
         jacobian = information - hessian[:size, size:]
         inverse = linalg.inverse(jacobian, ~box.blocks(theta, score))
         merit = box.ascent(theta, score, information).distance
-        variance = jnp.abs(jnp.diagonal(inverse @ information @ inverse.T))
+        variance = xp.abs(xp.diagonal(inverse @ information @ inverse.T))
         move = box.cut(theta, inverse @ score)
-        step = Step(move, jnp.minimum(merit, jnp.abs(score @ move)), merit, variance)
+        step = Step(move, xp.minimum(merit, xp.abs(score @ move)), merit, variance)
         return _Outer(step, merit, information, jacobian)
 
     return _search_along_profile(outer, problem, start, weights, search)
 
 
-def outer_likelihood(
-    problem: Problem, point: Point, profile: Profile, weights: Weights
-) -> tuple[Array, Array, Array]:
-    """ℓ(β̂(θ), θ), its gradient (the paper's Proposition) and minus its Hessian."""
-
-    def over_rows(part: Problem) -> tuple[Array, Array, Array]:
-        read = part.reader(point.theta)
-        values, direction = read(point.beta, profile.slopes), read(profile.multiplier)
-
-        def lagrangian(move: Array) -> Array:
-            # λ·∇ᵦ(ℓ − ωρ) is the criterion's derivative in the direction λ.
-            _, stationarity, (loglik, _) = jax.jvp(
-                lambda values: part.penalised(values, point.theta + move, weights),
-                (values(move),),
-                (direction(move),),
-                has_aux=True,
-            )
-            return loglik + stationarity
-
-        # Flat in β, it needs no term in β̂''(θ), and so no further solve.
-        return second_order(lagrangian, jnp.zeros_like(point.theta))
-
-    value, gradient, hessian = problem.total(over_rows)
-    # The roughness term's share is linear in β.
-    bending = problem.roughness_gradient(profile.multiplier, weights)
-    tilt = jnp.sum(bending[..., None] * profile.slopes, axis=(0, 1))
-    return value + jnp.sum(bending * point.beta), gradient + tilt, -hessian
+ALGORITHMS = {each.__name__: each for each in (joint, nested, approximate, alternating)}
 
 
 def _search_along_profile(
@@ -158,7 +128,7 @@ def _search_along_profile(
         details = found, profile.loglik, profile.penalty, profile.slopes
         return Probe(point, step, found.merit, found.step.gain, distance, details, inner.status)
 
-    outcome = newton(probe, start, search.tolerance, search.max_steps)
+    outcome = newton(probe, start, search.tolerance, search.max_steps, shown=True)
     found, loglik, penalty, slopes = outcome.probe.details
     return Rung(
         outcome.point,

@@ -4,22 +4,20 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from seesjax.estimators import algorithms
-from seesjax.estimators.algorithms import Search
+from seesjax.estimators.algorithms import ALGORITHMS, Search, approximate
 from seesjax.estimators.base import Estimator, Optimum, best_response_form
 from seesjax.estimators.omega import Climb, OmegaPath, Rung, climb, weigh
 from seesjax.estimators.training import problem_and_start
-from seesjax.kinds.kind import Reference
-from seesjax.kinds.penalised import Point, maximise_penalised
+from seesjax.kinds.penalised import maximise_penalised
 from seesjax.kinds.problem import Problem, Weights
 from seesjax.kinds.registry import check_pairing, kind_of
+from seesjax.kinds.scored import Point
 from seesjax.model.base import Data, Model
 from seesjax.model.criteria import Criterion
+from seesjax.numerics.arrays import xp
 from seesjax.numerics.box import Box
 from seesjax.sieves import PenaltyPoints, Sieve, Table
 from seesjax.status import Status
@@ -52,7 +50,7 @@ class Effort(NamedTuple):
 
 
 class Attempt(Estimator):
-    """Find a start, then climb the path of ω. `algorithm` names a function in `algorithms`.
+    """Find a start, then climb the path of ω. `algorithm` is one of `ALGORITHMS`.
 
     The start is a rough fit that lets the data choose among equilibria or, with `on_equilibrium`,
     one in which they have no say in p. `as_fallback` marks the path as solved jointly, or not.
@@ -90,17 +88,15 @@ class Attempt(Estimator):
         )
         found = self._search(problem, point, box, by_row=kind.by_row and exact)
         optimum = _optimum(problem, found, box, self.rule)
-
-        def reference(criterion: Criterion) -> Reference:
-            return kind.reference(data, criterion, self.sieve, optimum.fitted, optimum.theta)
-
+        shared = problem.shared_directions if exact else 0
+        at = data, criterion, self.sieve, optimum.fitted, optimum.theta
         # The joint information holds the penalty's curvature, which grows as the estimate drifts.
         drifts = self.algorithm == "joint" and not exact
         return dataclasses.replace(
             optimum,
             path=dataclasses.replace(found.path, joint=found.path.used & self.as_fallback),
             if_flat=Status.OMEGA_TOO_LARGE if drifts else Status.UNIDENTIFIED,
-            reference=reference if self.checked else None,
+            reference=kind.reference(*at, shared) if self.checked else None,
         )
 
     def _search(self, problem: Problem, point: Point, box: Box, by_row: bool) -> Climb:
@@ -110,15 +106,15 @@ class Attempt(Estimator):
         first = boost * self._first_multiple(point.beta.size, by_row)
 
         def solve(point: Point, weights: Weights, tolerance: Array) -> Rung:
-            algorithm = getattr(algorithms, self.algorithm)
-            return algorithm(problem, point, weights, Search(box, tolerance, max_steps))
+            search = Search(box, tolerance, max_steps, self.checked)
+            return ALGORITHMS[self.algorithm](problem, point, weights, search)
 
         if not on_equilibrium:
             point = self._warm_up(problem, point, box, first)
         elif self.algorithm == "joint":
             # At so high an ω, a joint search from afar would creep.
-            weights, search = weigh(problem, point, first)[0], Search(box, 1e-4, max_steps)
-            point = algorithms.approximate(problem, point, weights, search).point
+            weights, search = weigh(problem, point, first)[0], Search(box, 1e-4, max_steps, True)
+            point = approximate(problem, point, weights, search).point
             on_equilibrium = False
         return climb(problem, solve, point, self.rule, first, most_failures, on_equilibrium)
 
@@ -126,8 +122,8 @@ class Attempt(Estimator):
         """A rough joint fit at a low ω, and never at one above the first rung's."""
         # Each unknown of a table chases noise, and together they can drag θ to another branch.
         low = max(_WARM_UP, point.beta.size / 2) if isinstance(self.sieve, Table) else _WARM_UP
-        weights, _ = weigh(problem, point, jnp.minimum(low, first))
-        omega, roughness = jnp.fmin(weights.omega, self.rule.start), weights.roughness
+        weights, _ = weigh(problem, point, xp.minimum(low, first))
+        omega, roughness = xp.fmin(weights.omega, self.rule.start), weights.roughness
         weights = Weights(1.0, omega, _WARM_UP_SMOOTHING * roughness, rough=True)
         steps = self.effort.max_steps
         return maximise_penalised(problem, point, box, weights, _WARM_UP_TOLERANCE, steps).point
@@ -148,48 +144,37 @@ def form_for(model: Model, estimator: Estimator) -> Model:
 
 def _optimum(problem: Problem, found: Climb, box: Box, rule: OmegaPath) -> Optimum:
     rung = found.rung
-    beta, theta = rung.point.beta, box.clip(rung.point.theta)
-    values = problem.reader(theta, order=1)(beta, rung.slopes)
-    still = jnp.zeros_like(theta)
-
-    def true_terms(move: Array) -> Array:
-        return problem.terms(values(move), theta + move)
-
-    def response_terms(move: Array) -> Array:
-        return problem.terms(values(move, still), theta + move, respond=True)
-
-    is_pseudo = rung.jacobian is not None
-    terms = response_terms if is_pseudo else true_terms
-    far = _far_from_equilibrium(problem, values(still), theta, found, rule)
-    return Optimum(
-        theta,
-        jnp.where(far & (rung.status != Status.NOT_FINITE), Status.NO_EQUILIBRIUM, rung.status),
-        problem.criterion.total(terms(still)),
-        rung.distance,
-        rung.steps,
-        rung.information,
-        terms,
-        problem.fitted(values(still), theta),
+    point, is_pseudo = (
+        rung.point._replace(theta=box.clip(rung.point.theta)),
+        rung.jacobian is not None,
+    )
+    far = _far_from_equilibrium(problem, point, found, rule) & (found.status != Status.NOT_FINITE)
+    return Optimum.at(
+        problem,
+        point,
+        rung.slopes,
+        respond=is_pseudo,
+        status=xp.where(far, Status.NO_EQUILIBRIUM, found.status),
+        distance=rung.distance,
+        steps=found.path.steps.sum(),
+        information=rung.information,
         jacobian=rung.jacobian,
-        full_scores=jax.jacfwd(true_terms)(still) if is_pseudo else None,
+        full_scores=problem.measure(point, rung.slopes)[1] if is_pseudo else None,
         omega=found.omega,
         penalty=rung.penalty,
     )
 
 
-def _far_from_equilibrium(
-    problem: Problem, values: Any, theta: Array, found: Climb, rule: OmegaPath
-) -> Array:
+def _far_from_equilibrium(problem: Problem, point: Point, found: Climb, rule: OmegaPath) -> Array:
     """Whether the residuals are large against the data's noise, or against their own terms.
 
     The second holds even where θ has run off to a place at which ℓ no longer depends on p.
     """
-    rows, penalty = jnp.sum(problem.criterion.weights), found.rung.penalty
-    terms = jax.jvp(lambda values: problem.residuals(values, theta), (values,), (values,))[1]
+    rows, penalty = xp.sum(problem.criterion.weights), found.rung.penalty
     small = (found.balance * penalty < _LARGEST_MISFIT * rows) & (
-        penalty < _LARGEST_RESIDUAL * jnp.sum(terms**2)
+        penalty < _LARGEST_RESIDUAL * problem.size_of_terms(point)
     )
     # At an ω of the user's choosing, a loose fit to the equilibrium is what was asked for.
-    chosen = rule.is_single & ~jnp.isnan(rule.start)
-    cheap = jnp.isfinite(found.balance) & (found.omega * penalty < jnp.where(chosen, rows, 1.0))
+    chosen = rule.is_single & ~xp.isnan(rule.start)
+    cheap = xp.isfinite(found.balance) & (found.omega * penalty < xp.where(chosen, rows, 1.0))
     return ~(small | cheap | (penalty == 0))

@@ -2,15 +2,18 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
 from jax import Array
 
+from seesjax.compat import FormerEstimatorNames
 from seesjax.errors import require_count
-from seesjax.kinds.kind import Reference
+from seesjax.kinds.exact import Reference
+from seesjax.kinds.scored import Point, Scored
 from seesjax.model.base import Data, Model, missing
 from seesjax.model.criteria import Criterion
 from seesjax.model.solution import Fitted, Path
@@ -22,12 +25,13 @@ from seesjax.status import Status
 class Optimum:
     """Where an estimator ended, with the parts of its estimating equation.
 
-    `terms(t)` gives the terms of the objective at θ + t, and `information` is minus its
-    Hessian. For a true likelihood that is all. A pseudo-likelihood holds p still, so it adds
+    `terms` and `slopes` are as the criterion's `slopes` gives them, `levels(moves)` is the
+    objective at θ plus each move, and `information` is minus its Hessian.
+    For a true likelihood that is all. A pseudo-likelihood holds p still, so it adds
     either `jacobian` (minus the derivative of its score as p follows θ) with the `full_scores`
     of the true likelihood, or `corrected_scores` that carry the noise of a first stage.
     `if_flat` is the status if the likelihood proves flatter than the information says.
-    `reference` gives what an approximate estimate is to be checked against.
+    `reference` is what an approximate estimate is to be checked against.
     """
 
     theta: Array
@@ -36,7 +40,9 @@ class Optimum:
     distance: Array
     steps: Array
     information: Array
-    terms: Callable[[Array], Array]
+    terms: Array
+    slopes: Array
+    levels: Callable[[Array], Array]
     fitted: Fitted
     jacobian: Array | None = None
     full_scores: Array | None = None
@@ -46,7 +52,23 @@ class Optimum:
     path: Path | None = None
     multipliers: Array | None = None
     if_flat: Status = Status.UNIDENTIFIED
-    reference: Callable[[Criterion], Reference] | None = None
+    reference: Reference | None = None
+
+    @staticmethod
+    def at(
+        scored: Scored, point: Point, follows: Array | None, respond: bool = False, **rest: Any
+    ) -> "Optimum":
+        """The optimum at a point, where β `follows` θ with these slopes."""
+        terms, slopes, fitted = scored.measure(point, follows, respond)
+        return Optimum(
+            point.theta,
+            loglik=scored.criterion.total(terms),
+            terms=terms,
+            slopes=slopes,
+            levels=functools.partial(scored.levels, point, follows, respond),
+            fitted=fitted,
+            **rest,
+        )
 
 
 class Remedy(NamedTuple):
@@ -63,7 +85,7 @@ class Remedy(NamedTuple):
     noisy: bool = False
 
 
-class Estimator(eqx.Module):
+class Estimator(eqx.Module, FormerEstimatorNames):
     """A way to estimate θ."""
 
     @property
@@ -84,13 +106,13 @@ class Estimator(eqx.Module):
     def optimise(
         self, model: Model, data: Data, criterion: Criterion, start: Array, box: Box
     ) -> Optimum:
-        """Estimate θ, in pure JAX."""
+        """Estimate θ, on the host or in a traced program."""
 
-    def attempts(self, model: Model, data: Data) -> Iterator[Remedy]:
+    def _remedies(self, model: Model, data: Data) -> Iterator[Remedy]:
         """What a fit tries, in order. The first is always run, and the rest only if needed."""
         yield Remedy(self)
 
-    def fallbacks(self, model: Model) -> list["Estimator"]:
+    def _in_one_program(self, model: Model, data: Data) -> list["Estimator"]:
         """What `estimate` tries, in order. In one program, their results must share a shape."""
         return [self]
 

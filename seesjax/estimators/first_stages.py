@@ -5,21 +5,22 @@ row's influence, which is how standard errors allow for the first stage.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from seesjax._jax.kernels import kernel
 from seesjax.errors import ModelError
-from seesjax.estimators.kernel import cross_validated_bandwidth, local_linear
-from seesjax.kinds.penalised import Point, follow, maximise_penalised
+from seesjax.estimators.smoothing import cross_validated_bandwidth, local_linear
+from seesjax.kinds.penalised import maximise_penalised
 from seesjax.kinds.problem import Weights
 from seesjax.kinds.registry import check_pairing, kind_of, problem_of, system_of
+from seesjax.kinds.scored import Point, follow
+from seesjax.kinds.system import System
 from seesjax.model.base import Data, Model, missing
 from seesjax.model.criteria import Likelihood
-from seesjax.model.finite import FiniteModel
-from seesjax.model.separable import SeparableModel
 from seesjax.numerics import linalg
 from seesjax.numerics.box import Box
 from seesjax.sieves import BSpline, Chebyshev, Observed, Sieve, Table
@@ -45,7 +46,7 @@ def check_first_stage(choice: Choice, model: Model, data: Data) -> None:
         )
     choice = _resolve(choice, model, data)
     if isinstance(choice, Sieve):
-        if isinstance(choice, Table) and isinstance(model, SeparableModel):
+        if isinstance(choice, Table) and kind_of(model).by_row:
             raise ModelError("A first stage cannot fit a free p in each row. Use a BSpline.")
         check_pairing(model, data, choice, Observed())
         return
@@ -54,20 +55,24 @@ def check_first_stage(choice: Choice, model: Model, data: Data) -> None:
         raise missing(model, needed, f"the first stage {choice!r}")
 
 
-def first_stage(
-    choice: Choice, model: Model, data: Data, weights: Array, start: Array, box: Box
-) -> FirstStage:
+def first_stage(choice: Choice, system: System, start: Array, box: Box) -> FirstStage:
+    model, data, weights = system.model, system.data, system.criterion.weights
     choice = _resolve(choice, model, data)
     if isinstance(choice, Sieve):
         return _sieve(choice, model, data, weights, start, box)
-    if isinstance(model, FiniteModel):
+    if choice == "frequencies":
         return FirstStage(lambda weights: model.frequencies(data, weights).reshape(1, -1))
-    assert isinstance(model, SeparableModel)
     return _kernel(model, data, weights)
 
 
+@kernel
+def first_estimate(system: System, choice: Choice, start: Array, box: Box) -> Array:
+    """The first stage's p alone."""
+    return first_stage(choice, system, start, box).p(system.criterion.weights)
+
+
 def _resolve(choice: Choice, model: Model, data: Data) -> str | Sieve:
-    unordered = isinstance(model, FiniteModel) and model.sieve_inputs() is None
+    unordered = not kind_of(model).has_coordinates()
     if choice is None:
         # Where states have neighbours, smoothing beats the frequencies of thinly visited ones.
         choice = "frequencies" if unordered and model.defines("frequencies") else "sieve"
@@ -82,7 +87,7 @@ def _resolve(choice: Choice, model: Model, data: Data) -> str | Sieve:
     return BSpline(max(4, round(rows ** (1 / (4 + dimensions)))), roughness=1e-3)
 
 
-def _kernel(model: SeparableModel, data: Data, weights: Array) -> FirstStage:
+def _kernel(model: Any, data: Data, weights: Array) -> FirstStage:
     x = jnp.column_stack([data[name] for name in model.covariates])
     spread = x.std(axis=0, keepdims=True)
     x = (x - x.mean(axis=0, keepdims=True)) / jnp.where(spread > 0, spread, 1.0)
@@ -100,16 +105,17 @@ def _sieve(
     That vanishes in the limit, and settles what the likelihood leaves open, such as the scale of
     an index, or p in states that the data lack.
     """
+    kind = kind_of(model)
     problem = problem_of(model, data, Likelihood(weights), start, sieve, Observed())
-    point = Point(problem.start(start), start)
-    loglik_bend, penalty_bend = problem.curvatures(*point)
-    share = (kind_of(model).extent(data)[0] if isinstance(model, FiniteModel) else 1) / jnp.sum(
-        weights
-    )
+    # The equilibrium has too little weight here to precondition an iterative solve.
+    problem = problem.replace(matrix_free=False)
+    point = Point(problem.guess(start), start)
+    loglik_bend, penalty_bend = problem.curvatures(point)
+    share = (1 if kind.by_row else kind.extent(data)[0]) / jnp.sum(weights)
     criterion = Weights(1.0, share * loglik_bend / penalty_bend, loglik_bend / point.beta.size)
     outcome = maximise_penalised(problem, point, box, criterion, 1e-10, 500)
     (beta, theta), profile = outcome.probe.point, outcome.probe.details
-    block = problem.derivatives(beta, theta, criterion).beta_beta
+    block = problem.derivatives(Point(beta, theta), criterion).beta_beta
     factor, _ = linalg.cholesky(block)
     root, _ = linalg.inverse_root(profile.information, box.free & ~box.on_bound(theta))
     read, still = problem.reader(theta, order=1), jnp.zeros_like(theta)
@@ -124,6 +130,6 @@ def _sieve(
         correction = linalg.solve_with(factor, lambda x: block @ x, pull[..., None])[..., 0]
         moved = beta + correction + follow(profile.slopes, move)
         fitted = problem.fitted(read(moved)(move), theta + move).p
-        return fitted.reshape(len(fitted) if isinstance(model, SeparableModel) else 1, -1)
+        return fitted.reshape(len(fitted) if kind.by_row else 1, -1)
 
     return FirstStage(p, outcome.status)

@@ -4,20 +4,18 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from seesjax.estimators.base import Estimator, Optimum
 from seesjax.estimators.exact import nested_fixed_point, under_constraint
-from seesjax.kinds.kind import Reference
 from seesjax.kinds.registry import check_pairing, kind_of
 from seesjax.model.base import Data, Model
 from seesjax.model.criteria import Criterion
 from seesjax.model.solution import Path
 from seesjax.numerics import linalg
+from seesjax.numerics.arrays import xp
 from seesjax.numerics.box import Box
-from seesjax.sieves import Sieve, Table
+from seesjax.sieves import Sieve
 
 
 class Limit(Estimator):
@@ -49,25 +47,19 @@ class Limit(Estimator):
         system = kind.projected(data, criterion, self.sieve, start)
         search = under_constraint if self.jointly else nested_fixed_point
         found = search(system, start, box, self.max_steps)
-
-        def reference(criterion: Criterion) -> Reference:
+        reference, at = None, (data, criterion, self.sieve, found.fitted, found.theta)
+        if self.checked:
             # The step to the reference needs no better information than the fit's own.
-            if kind.by_row and isinstance(self.sieve, Table):
-                # p is exact already, and a second solve would only lengthen the compilation.
-                along = jax.value_and_grad(lambda move: criterion.total(found.terms(move)))
-                value, gradient = along(jnp.zeros_like(start))
-                return Reference(value, gradient, found.information, jnp.isfinite(value))
-            finer = kind.reference(data, criterion, self.sieve, found.fitted, found.theta)
-            return finer._replace(information=found.information)
+            reference = kind.reference(*at, information=found.information)
 
-        omega, penalty = jnp.float64(jnp.inf), jnp.sum(found.fitted.residual**2)
-        errors = jnp.linalg.norm(linalg.inverse_root(found.information, box.free)[0], axis=1)
-        row = jnp.array(True), found.theta, found.loglik, errors, omega, penalty, found.steps
+        omega, penalty = xp.float64(xp.inf), xp.sum(found.fitted.residual**2)
+        errors = xp.linalg.norm(linalg.inverse_root(found.information, box.free)[0], axis=1)
+        row = xp.array(True), found.theta, found.loglik, errors, omega, penalty, found.steps
         return dataclasses.replace(
             found,
             multipliers=None,
             omega=omega,
             penalty=penalty,
-            path=Path(*(jnp.asarray(x)[None] for x in row)),
-            reference=reference if self.checked else None,
+            path=Path(*(xp.asarray(x)[None] for x in row)),
+            reference=reference,
         )

@@ -1,5 +1,6 @@
 """The paper's rule for ω: raise it until successive confidence intervals agree."""
 
+import dataclasses
 import math
 import statistics
 from collections.abc import Callable
@@ -7,20 +8,22 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from seesjax._jax.staging import stage
+from seesjax.console import show_progress
 from seesjax.errors import require_between, require_count
-from seesjax.kinds.penalised import Point
 from seesjax.kinds.problem import Problem, Weights
+from seesjax.kinds.scored import Point
 from seesjax.model.solution import Path
+from seesjax.numerics.arrays import on_host, put, xp
+from seesjax.numerics.driver import Iteration, drive
 from seesjax.numerics.newton import RUNNING
 from seesjax.status import Status
 
 # Squared distances in standard errors. Only a rung that may be the answer needs the second.
 _ROUGH, _EXACT = 1e-4, 1e-8
+_ROUND_NUMBERS = np.array([float(f"{m}e{power}") for power in range(-60, 61) for m in (1, 2, 5)])
 
 
 class OmegaPath(eqx.Module):
@@ -82,12 +85,19 @@ class Rung(NamedTuple):
 
 
 class Climb(NamedTuple):
-    """The last rung, with the status of the whole path. `balance` is as `weigh` gave it there."""
+    """The last rung, its ω and the balance that `weigh` gave there, and how the path stands."""
 
     rung: Rung
     omega: Array
     balance: Array
     path: Path
+    number: Array
+    failures: Array
+    status: Array
+
+    @property
+    def trial(self) -> tuple[Point, Array, Array]:
+        return self.rung.point, self.number, self.omega
 
 
 def weigh(problem: Problem, point: Point, multiple: Any) -> tuple[Weights, Array]:
@@ -95,18 +105,48 @@ def weigh(problem: Problem, point: Point, multiple: Any) -> tuple[Weights, Array
 
     Also returns the balance, which is infinite if ρ does not bend at all.
     """
-    loglik_bend, penalty_bend = problem.curvatures(*point)
+    loglik_bend, penalty_bend = problem.curvatures(point)
     balance = loglik_bend / penalty_bend
-    omega = _round(multiple * jnp.where(jnp.isfinite(balance), balance, 1.0))
+    omega = _round(multiple * xp.where(xp.isfinite(balance), balance, 1.0))
     return Weights(1.0, omega, _round(loglik_bend / point.beta.size)), balance
 
 
 def intervals_overlap(before: Rung, after: Rung, rule: OmegaPath) -> Array:
     """Whether the common part of two intervals is a large enough share of both, for every θ."""
-    radii = [rule.critical_value * jnp.sqrt(rung.variance) for rung in (before, after)]
-    shift = jnp.abs(after.point.theta - before.point.theta)
-    common = jnp.minimum(radii[0] + radii[1] - shift, 2 * jnp.minimum(*radii))
-    return jnp.all(common >= rule.overlap * 2 * jnp.maximum(*radii))
+    radii = [rule.critical_value * xp.sqrt(rung.variance) for rung in (before, after)]
+    shift = xp.abs(after.point.theta - before.point.theta)
+    common = xp.minimum(radii[0] + radii[1] - shift, 2 * xp.minimum(*radii))
+    return xp.all(common >= rule.overlap * 2 * xp.maximum(*radii))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Rule(Iteration[Climb]):
+    rule: OmegaPath
+    most_failures: Any
+
+    def init(self, trial: tuple[Point, Array, Array], blank: tuple[Rung, Array, Array]) -> Climb:
+        (point, number, zero), rungs = trial, self.rule.rungs
+        empty = jax.tree.map(lambda x: xp.zeros((rungs, *x.shape), x.dtype), _row(blank[0], zero))
+        first = blank[0]._replace(point=point, steps=xp.int64(0))
+        return Climb(first, zero, zero, empty, number, xp.int64(0), xp.int64(RUNNING))
+
+    def step(self, state: Climb, result: tuple[Rung, Array, Array]) -> Climb:
+        (rung, omega, balance), rule, last, number = result, self.rule, state.rung, state.number
+        solved = rung.status == Status.CONVERGED
+        agrees = (number > 0) & (last.status == Status.CONVERGED)
+        settled = solved & (rule.is_single | (agrees & intervals_overlap(last, rung, rule)))
+        failures = state.failures + ~solved
+        over = (number >= 0) & (settled | rule.is_single | (number + 1 >= rule.rungs))
+        over |= ((failures >= self.most_failures) & ~solved) | (rung.status == Status.NOT_FINITE)
+        status = xp.where(solved & ~settled, Status.OMEGA_UNSETTLED, rung.status)
+        # The first rung takes the limit's place in the path, and counts its steps.
+        rung = rung._replace(steps=rung.steps + xp.where(number == 0, last.steps, 0))
+        path = put(state.path, xp.maximum(number, 0), _row(rung, omega))
+        status = xp.where(over, status, RUNNING)
+        return Climb(rung, omega, balance, path, number + 1, failures, status)
+
+    def terminate(self, state: Climb) -> Array:
+        return state.status != RUNNING
 
 
 def climb(
@@ -126,48 +166,25 @@ def climb(
     def take_rung(arguments: tuple[Point, Array, Array]) -> tuple[Rung, Array, Array]:
         point, number, omega = arguments
         weights, balance = weigh(problem, point, first_multiple)
-        first = jnp.where(jnp.isnan(rule.start) | (number < 0), weights.omega, rule.start)
-        omega = jnp.where(number > 0, rule.factor * omega, first)
-        likelihood = jnp.where(number < 0, 0.0, 1.0) if from_limit else 1.0
-        tolerance = jnp.where((number > 0) | (rule.is_single & (number == 0)), _EXACT, _ROUGH)
+        first = xp.where(xp.isnan(rule.start) | (number < 0), weights.omega, rule.start)
+        omega = xp.where(number > 0, rule.factor * omega, first)
+        likelihood = xp.where(number < 0, 0.0, 1.0) if from_limit else 1.0
+        tolerance = xp.where((number > 0) | (rule.is_single & (number == 0)), _EXACT, _ROUGH)
+        if on_host():
+            show_progress(omega=omega if number >= 0 else math.inf)
         rung = solve(point, weights._replace(likelihood=likelihood, omega=omega), tolerance)
         return rung, omega, balance
 
-    def iterate(state: tuple[Climb, Array, Array, Array]) -> tuple[Climb, Array, Array, Array]:
-        last, number, failures, _ = state
-        rung, omega, balance = staged_rung((last.rung.point, number, last.omega))
-        solved = rung.status == Status.CONVERGED
-        agrees = (number > 0) & (last.rung.status == Status.CONVERGED)
-        settled = solved & (rule.is_single | (agrees & intervals_overlap(last.rung, rung, rule)))
-        failures += ~solved
-        over = (number >= 0) & (settled | rule.is_single | (number + 1 >= rule.rungs))
-        over |= ((failures >= most_failures) & ~solved) | (rung.status == Status.NOT_FINITE)
-        status = jnp.where(solved & ~settled, Status.OMEGA_UNSETTLED, rung.status)
-        # The first rung takes the limit's place in the path, and counts its steps.
-        here = jnp.arange(rule.rungs) == jnp.maximum(number, 0)
-        rung = rung._replace(steps=rung.steps + jnp.where(number == 0, last.rung.steps, 0))
-        path = jax.tree.map(
-            lambda old, new: jnp.where(here, new[..., None], old), last.path, _row(rung, omega)
-        )
-        onward = Climb(rung, omega, balance, path)
-        return onward, number + 1, failures, jnp.where(over, status, RUNNING)
-
-    zero = jnp.float64(0)
-    staged_rung, (blank, _, _) = stage(take_rung, (start, jnp.int64(0), zero))
-    empty = jax.tree.map(lambda x: jnp.zeros((*x.shape, rule.rungs), x.dtype), _row(blank, zero))
-    first = Climb(blank._replace(point=start), zero, zero, empty)
-    state = first, jnp.int64(-1 if from_limit else 0), jnp.int64(0), jnp.int64(RUNNING)
-    last, _, _, status = lax.while_loop(lambda state: state[3] == RUNNING, iterate, state)
-    path = jax.tree.map(jnp.transpose, last.path)
-    return last._replace(rung=last.rung._replace(status=status, steps=path.steps.sum()), path=path)
+    first = start, xp.int64(-1 if from_limit else 0), xp.float64(0)
+    return drive(_Rule(rule, most_failures), take_rung, first)
 
 
 def _row(rung: Rung, omega: Array) -> Path:
-    theta, errors = rung.point.theta, jnp.sqrt(rung.variance)
-    return Path(jnp.array(True), theta, rung.loglik, errors, omega, rung.penalty, rung.steps)
+    theta, errors = rung.point.theta, xp.sqrt(rung.variance)
+    return Path(xp.array(True), theta, rung.loglik, errors, omega, rung.penalty, rung.steps)
 
 
 def _round(scale: Array) -> Array:
     """The nearest of 1, 2, 5, 10, …, so that the path does not depend on where the search began."""
-    marks = np.array([float(f"{m}e{power}") for power in range(-60, 61) for m in (1, 2, 5)])
-    return jnp.take(marks, jnp.round(3 * jnp.log10(scale)).astype(int) + 180, mode="clip")
+    place = xp.nan_to_num(xp.round(3 * xp.log10(scale)) + 180, posinf=1e3, neginf=0.0)
+    return xp.take(_ROUND_NUMBERS, place.astype(int), mode="clip")

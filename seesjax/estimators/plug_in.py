@@ -1,19 +1,39 @@
 """The plug-in second stage: invert the equilibrium condition in each row, and summarise."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from seesjax._jax.kernels import kernel
 from seesjax.estimators.base import Optimum
-from seesjax.estimators.first_stages import FirstStage
+from seesjax.estimators.first_stages import Choice, first_stage
 from seesjax.kinds.system import System
 from seesjax.numerics import linalg
+from seesjax.numerics.arrays import xp
 from seesjax.numerics.box import Box
 from seesjax.status import Status
 
 
-def plug_in(system: System, first: FirstStage, start: Array, box: Box, summary: str) -> Optimum:
+def plug_in(system: System, choice: Choice, start: Array, box: Box, summary: str) -> Optimum:
     """The median or the mean of the θ that the rows imply."""
+    found, weights = _summarised(system, choice, start, box, summary), system.criterion.weights
+
+    # There is no objective, so inference gets the quadratic with this influence function.
+    def levels(moves: Array) -> Array:
+        return (
+            moves @ (weights @ found["slopes"])
+            - xp.sum(moves @ found["information"] * moves, 1) / 2
+        )
+
+    ended = {"distance": xp.zeros(()), "steps": xp.int64(1), "terms": xp.zeros(len(weights))}
+    return Optimum(levels=levels, **ended, **found)
+
+
+@kernel
+def _summarised(system: System, choice: Choice, start: Array, box: Box, summary: str) -> Any:
+    first = first_stage(choice, system, start, box)
 
     def estimate(weights: Array) -> tuple[Array, tuple[Array, Array]]:
         p = first.p(weights)
@@ -26,15 +46,14 @@ def plug_in(system: System, first: FirstStage, start: Array, box: Box, summary: 
     influence, (theta, p) = jax.jacrev(estimate, has_aux=True)(weights)
     theta = jnp.where(box.free, box.clip(theta), start)
     information = linalg.inverse(influence * weights[None] @ influence.T, box.free)
-
-    # There is no objective, so inference gets the quadratic with this influence function.
-    def terms(move: Array) -> Array:
-        pulled = information @ move
-        return influence.T @ pulled - move @ pulled / (2 * jnp.sum(weights))
-
-    status = jnp.where(jnp.all(jnp.isfinite(theta)), first.status, Status.NOT_FINITE)
-    loglik, fitted = system.loglik(p, theta), system.fitted(p, theta)
-    return Optimum(theta, status, loglik, jnp.zeros(()), jnp.int64(1), information, terms, fitted)
+    return {
+        "theta": theta,
+        "status": jnp.where(jnp.all(jnp.isfinite(theta)), first.status, Status.NOT_FINITE),
+        "loglik": system.loglik(p, theta),
+        "information": information,
+        "slopes": influence.T @ information,
+        "fitted": system.fitted(p, theta),
+    }
 
 
 def _mean(values: Array, weights: Array) -> Array:

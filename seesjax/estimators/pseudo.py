@@ -9,7 +9,7 @@ from jax import Array
 from seesjax.errors import require_between, require_choice, require_count
 from seesjax.estimators import first_stages
 from seesjax.estimators.base import Estimator, Optimum, best_response_form
-from seesjax.estimators.first_stages import Choice, check_first_stage, first_stage
+from seesjax.estimators.first_stages import Choice, check_first_stage, first_estimate
 from seesjax.estimators.iterations import iterate_k_times, iterate_to_convergence
 from seesjax.estimators.plug_in import plug_in
 from seesjax.kinds.memory import require_memory_for_system
@@ -55,12 +55,10 @@ class TwoStep(Estimator):
     def optimise(
         self, model: Model, data: Data, criterion: Criterion, start: Array, box: Box
     ) -> Optimum:
-        model = self._form(model)
-        first = first_stage(self.first_stage, model, data, criterion.weights, start, box)
-        system = system_of(model, data, criterion)
+        system = system_of(self._form(model), data, criterion)
         if self.second_stage == "likelihood":
-            return iterate_k_times(system, first, start, box, 1, 0.0)
-        return plug_in(system, first, start, box, self.second_stage)
+            return iterate_k_times(system, self.first_stage, start, box, 1, 0.0)
+        return plug_in(system, self.first_stage, start, box, self.second_stage)
 
     def _form(self, model: Model) -> Model:
         return best_response_form(model, self) if self.second_stage == "likelihood" else model
@@ -109,7 +107,7 @@ class NPL(Estimator):
     def check(self, model: Model, data: Data) -> None:
         model = best_response_form(model, self)
         require_memory_for_system(system_of(model, data))
-        if self._has_first_stage:
+        if self.steps is not None or self.first_stage is not None:
             check_first_stage(self.first_stage, model, data)
 
     def optimise(
@@ -117,18 +115,13 @@ class NPL(Estimator):
     ) -> Optimum:
         model = best_response_form(model, self)
         system = system_of(model, data, criterion)
-        if not self._has_first_stage:
+        if self.steps is not None:
+            return iterate_k_times(system, self.first_stage, start, box, self.steps, self.damping)
+        if self.first_stage is None:
             p = system.guess(start)
         else:
-            first = first_stage(self.first_stage, model, data, criterion.weights, start, box)
-            if self.steps is not None:
-                return iterate_k_times(system, first, start, box, self.steps, self.damping)
-            p = first.p(criterion.weights)
+            p = first_estimate(system, self.first_stage, start, box)
         return iterate_to_convergence(system, p, start, box, self.max_steps, self.damping)
-
-    @property
-    def _has_first_stage(self) -> bool:
-        return self.steps is not None or self.first_stage is not None
 
 
 def _require_first_stage(choice: object) -> None:

@@ -84,26 +84,30 @@ class SEES(Estimator):
     def optimise(
         self, model: Model, data: Data, criterion: Criterion, start: Array, box: Box
     ) -> Optimum:
-        return self.fallbacks(model)[0].optimise(model, data, criterion, start, box)
+        return self._in_one_program(model, data)[0].optimise(model, data, criterion, start, box)
 
-    def attempts(self, model: Model, data: Data) -> Iterator[Remedy]:
+    def _remedies(self, model: Model, data: Data) -> Iterator[Remedy]:
         """The first attempt, and then every remedy that SEES has."""
         if self.choice or not self.efficient:
-            yield from map(Remedy, self.fallbacks(model))
+            yield from map(Remedy, self._in_one_program(model, data))
             return
         kind, checked = kind_of(model.sieve_form()), not (self.sieve or self.points)
         last = dataclasses.replace(self._attempt(model), checked=checked)
         for sieve in _ever_finer(kind, data, last):
             last = dataclasses.replace(last, sieve=sieve)
-            if checked and kind.is_matrix_free(sieve):
-                # A whole search in the limit costs less than one dense Hessian at a finite ω.
-                steps = _at_most(self.max_steps, _PATIENCE_WHEN_WARM)
-                yield Remedy(Limit(sieve, steps, checked, jointly=True))
-            yield Remedy(_hasty(kind, last), noisy=kind.samples_states)
-        if kind.takes_limit(last.sieve):
+            if kind.is_large(data, sieve):
+                # Where the data choose the equilibrium, p must start from them and move with θ.
+                jointly, steps = kind.model.defines("frequencies"), self.max_steps
+                first = _at_most(steps, _PATIENCE_WHEN_WARM) if jointly else steps
+                yield Remedy(Limit(sieve, first, checked, jointly))
+                yield Remedy(Limit(sieve, steps, checked, not jointly))
+            yield Remedy(_on_its_sieve(kind, data, last), noisy=kind.samples_states)
+        if kind.takes_limit(data, last.sieve):
             return
         higher = last.effort._replace(omega_boost=np.asarray(_HIGHER_OMEGA))
-        yield Remedy(_hasty(kind, dataclasses.replace(last, effort=higher)), mends_failure=False)
+        yield Remedy(
+            _on_its_sieve(kind, data, dataclasses.replace(last, effort=higher)), mends_failure=False
+        )
         if _joint_can_help(kind, last):
             yield Remedy(_jointly(last), mends_distance=False)
             yield Remedy(_jointly(dataclasses.replace(last, effort=higher)))
@@ -113,13 +117,13 @@ class SEES(Estimator):
         else:
             yield Remedy(dataclasses.replace(last, on_equilibrium=True), mends_distance=False)
 
-    def fallbacks(self, model: Model) -> list[Estimator]:
+    def _in_one_program(self, model: Model, data: Data) -> list[Estimator]:
         kind, attempt = kind_of(form_for(model, self)), self._attempt(model)
-        if kind.takes_limit(attempt.sieve) and self.efficient and not self.choice:
+        if _is_cheaper_in_limit(kind, data, attempt.sieve) and self.efficient and not self.choice:
             return [Limit(attempt.sieve, self.max_steps)]
         # At one ω the two algorithms give different estimates, so neither stands in for the other.
         if self.choice != "number" and _joint_can_help(kind, attempt):
-            return [_hasty(kind, attempt, limit=False), _jointly(attempt)]
+            return [_impatient(kind, attempt), _jointly(attempt)]
         return [attempt]
 
     def _attempt(self, model: Model) -> Attempt:
@@ -160,7 +164,7 @@ class AMLE(Estimator):
         self, model: Model, data: Data, criterion: Criterion, start: Array, box: Box
     ) -> Optimum:
         attempt = self._attempt(model)
-        takes_limit = kind_of(model.sieve_form()).takes_limit(attempt.sieve)
+        takes_limit = _is_cheaper_in_limit(kind_of(model.sieve_form()), data, attempt.sieve)
         way = Limit(attempt.sieve, self.max_steps) if takes_limit else attempt
         found = way.optimise(model, data, criterion, start, box)
         return dataclasses.replace(found, omega=None, path=None)
@@ -180,10 +184,18 @@ def _at_most(steps: Any, most: int) -> Any:
     return (jnp if isinstance(steps, Array) else np).minimum(steps, most)
 
 
-def _hasty(kind: Kind, attempt: Attempt, limit: bool = True) -> Estimator:
-    """The attempt as it is run when a remedy may follow."""
-    if limit and kind.takes_limit(attempt.sieve):
+def _is_cheaper_in_limit(kind: Kind, data: Data, sieve: Sieve) -> bool:
+    return kind.takes_limit(data, sieve) or kind.is_large(data, sieve)
+
+
+def _on_its_sieve(kind: Kind, data: Data, attempt: Attempt) -> Estimator:
+    if kind.takes_limit(data, attempt.sieve):
         return Limit(attempt.sieve, attempt.effort.max_steps, attempt.checked)
+    return _impatient(kind, attempt)
+
+
+def _impatient(kind: Kind, attempt: Attempt) -> Attempt:
+    """The attempt as it is run when a remedy may follow."""
     if attempt.algorithm == "joint":
         return attempt
     most = _PATIENCE if kind.by_row and isinstance(attempt.sieve, Table) else _PATIENCE_WHEN_WARM

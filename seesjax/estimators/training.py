@@ -4,24 +4,26 @@ Each step solves for the last layer and θ by Newton's method, and then moves th
 by Adam. No Hessian is taken in the hidden weights.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from seesjax._jax.staging import select
-from seesjax.kinds.penalised import Point, Profile, maximise_penalised
-from seesjax.kinds.problem import Problem, Weights
+from seesjax._jax.forms import Kernels
+from seesjax._jax.kernels import kernel
+from seesjax.console import show_progress
+from seesjax.kinds.penalised import maximise_penalised
+from seesjax.kinds.problem import Problem, Profile, Weights
 from seesjax.kinds.registry import kind_of, problem_of
+from seesjax.kinds.scored import Point
 from seesjax.model.base import Data, Model
 from seesjax.model.criteria import Criterion
 from seesjax.numerics import linalg
+from seesjax.numerics.arrays import on_host, select, while_loop
 from seesjax.numerics.box import Box
 from seesjax.sieves import Neural, PenaltyPoints, Sieve
-from seesjax.sieves.neural import Layers, following, orthonormal, overlap
+from seesjax.sieves.neural import Layers, Network, following, orthonormal, overlap
 
 # The range of ω, in units of the ω at which ℓ and ρ bend equally.
 _LOWEST, _HIGHEST = 10.0, 1e6
@@ -42,6 +44,9 @@ class _State(NamedTuple):
     point: Point
     omega: Array
     moments: Any
+    number: Array
+    bends: tuple[Array, Array]
+    """The curvatures of ℓ and ρ at the start."""
 
 
 def problem_and_start(
@@ -57,58 +62,88 @@ def problem_and_start(
     sieve = model.sieve() if sieve is None else sieve
     if not isinstance(sieve, Neural):
         problem = problem_of(model, data, criterion, theta, sieve, points)
-        return problem, Point(problem.start(theta), theta)
+        return problem, Point(problem.guess(theta), theta)
+    trainer = _Trainer(model, data, criterion, theta, box, sieve, points)
 
-    def build(features: Layers) -> Problem:
-        return problem_of(model, data, criterion, theta, sieve.using(features), points)
+    def step(state: _State) -> _State:
+        if on_host():
+            show_progress(step=state.number + 1)
+        return trainer.step(state)
 
-    features = sieve.first_features(kind_of(model).extent(data)[1])
-    features, point = _train(build, sieve, features, theta, box)
-    return build(features), point
+    state = while_loop(lambda state: state.number < sieve.steps, step, trainer.init())
+    return trainer.problem(state.features), state.point
 
 
-def _train(
-    build: Callable[[Layers], Problem], sieve: Neural, first: Layers, theta: Array, box: Box
-) -> tuple[Layers, Point]:
-    # Imported here, so that only those who train a network wait for it.
-    import optax
+class _Trainer(Kernels):
+    def __init__(
+        self,
+        model: Model,
+        data: Data,
+        criterion: Criterion,
+        theta: Array,
+        box: Box,
+        sieve: Neural,
+        points: PenaltyPoints | None,
+    ) -> None:
+        self._given, self._box, self._sieve, self._points = (
+            (model, data, criterion, theta),
+            box,
+            sieve,
+            points,
+        )
 
-    problem = build(first)
-    start = Point(problem.start(theta), theta)
-    loglik_bend, penalty_bend = problem.curvatures(*start)
-    unit, size = loglik_bend / penalty_bend, start.beta.size
-    unit = jnp.where(jnp.isfinite(unit), unit, 1.0)
-    adam = optax.scale_by_adam(b2=_ADAM_MEMORY)
+    def problem(self, features: Layers) -> Problem:
+        return problem_of(*self._given, self._sieve.using(features), self._points)
 
-    def step(number: Array, state: _State) -> _State:
-        features, point, omega, moments = state
-        weights = Weights(1.0, omega, loglik_bend / size)
-        solved = maximise_penalised(build(features), point, box, weights, _TOLERANCE, _NEWTON_STEPS)
+    @kernel
+    def init(self) -> _State:
+        model, data, _, theta = self._given
+        features = self._sieve.first_features(kind_of(model).extent(data)[1])
+        problem = self.problem(features)
+        start = Point(problem.guess(theta), theta)
+        bends, moments = problem.curvatures(start), tuple(_adam().init(features.network))
+        return _State(features, start, _LOWEST * _balance(*bends), moments, jnp.int64(0), bends)
+
+    @kernel
+    def step(self, state: _State) -> _State:
+        features, point, omega, moments, number, bends = state
+        box, sieve, unit, size = self._box, self._sieve, _balance(*bends), point.beta.size
+        weights = Weights(1.0, omega, bends[0] / size)
+        problem = self.problem(features)
+        solved = maximise_penalised(problem, point, box, weights, _TOLERANCE, _NEWTON_STEPS)
         point, profile = solved.point, solved.probe.details
         point = point._replace(theta=box.clip(point.theta))
 
-        def loss(network: eqx.nn.MLP) -> tuple[Array, Array]:
-            return _loss(build(following(features, network)), point, profile, box, weights)
+        def loss(network: Network) -> tuple[Array, Array]:
+            return _loss(self.problem(following(features, network)), point, profile, box, weights)
 
-        gradient, penalty = eqx.filter_grad(loss, has_aux=True)(features.network)
+        gradient, penalty = jax.grad(loss, has_aux=True)(features.network)
         # The loss grows with ω, so only its gradient's direction compares across steps.
-        norm = optax.tree.norm(gradient)
+        norm = jnp.sqrt(sum(jnp.sum(each**2) for each in jax.tree.leaves(gradient)))
         gradient = jax.tree.map(lambda g: g / jnp.where(norm > 0, norm, 1.0), gradient)
-        direction, moments = adam.update(gradient, moments)
+        direction, moments = _adam().update(gradient, _adam().init(gradient)._make(moments))
         # The rate falls to zero over the second half, so that the weights come to rest.
         rate = sieve.learning_rate * jnp.minimum(1.0, 2 * (1 - number / sieve.steps))
-        network = eqx.apply_updates(features.network, jax.tree.map(lambda d: -rate * d, direction))
+        moved = orthonormal(jax.tree.map(lambda x, d: x - rate * d, features.network, direction))
 
-        moved = orthonormal(network)
         beta = point.beta.reshape(-1, len(moved.mixing)) @ overlap(moved, features).T
         point = point._replace(beta=beta.reshape(1, -1))
         highest = jnp.minimum(2 * omega, _HIGHEST * unit)
         omega = jnp.clip(_COST_PER_COEFFICIENT * size / penalty, _LOWEST * unit, highest)
-        return select(jnp.isfinite(norm), _State(moved, point, omega, moments), state)
+        onward = _State(moved, point, omega, tuple(moments), number, bends)
+        return select(jnp.isfinite(norm), onward, state)._replace(number=number + 1)
 
-    state = _State(first, start, _LOWEST * unit, adam.init(first.network))
-    state = lax.fori_loop(0, sieve.steps, step, state)
-    return state.features, state.point
+
+def _adam() -> Any:
+    # Imported here, so that only those who train a network wait for it.
+    import optax
+
+    return optax.scale_by_adam(b2=_ADAM_MEMORY)
+
+
+def _balance(loglik_bend: Array, penalty_bend: Array) -> Array:
+    balance = loglik_bend / penalty_bend
+    return jnp.where(jnp.isfinite(balance), balance, 1.0)
 
 
 def _loss(

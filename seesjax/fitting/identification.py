@@ -1,23 +1,21 @@
 """Refuse moments that cannot identify θ, on the host and before anything compiles."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from seesjax._jax.compiling import compiled
+from seesjax._jax.compiling import from_shapes
 from seesjax.data.formulas import formula_named
 from seesjax.data.terms import INTERCEPT
 from seesjax.errors import DataError, ModelError
 from seesjax.estimators.base import Estimator
-from seesjax.estimators.exact import MLE
-from seesjax.estimators.gmm import GMM
+from seesjax.estimators.exact import GMM, MLE
 from seesjax.fitting.weighting import guessed_terms
 from seesjax.model.base import Data, Model
-from seesjax.model.criteria import unit_weights
 from seesjax.model.instruments import CONSTANT, instrument_blocks, require_independent
-from seesjax.model.markets import MEMBERS
-from seesjax.model.moments import Moments
+from seesjax.model.moments import example_criterion
 from seesjax.model.options import Options
 from seesjax.model.weights import Sampling
 
@@ -74,10 +72,8 @@ def _labels(model: Model, name: str, width: int) -> Sequence[str]:
     return [f"{name}[{j}]" for j in range(width)]
 
 
-@compiled
+@from_shapes
 def _count(model: Model, data: Data) -> int:
-    """The number of moments. It comes from shapes alone, so nothing is compiled or run."""
-    weights = jnp.ones(data[MEMBERS].size) if MEMBERS in data else unit_weights(data)
-    model, theta = model.calibrate(data, weights), jnp.zeros(len(model.names))
-    moments = Moments.of(model, data, weights)
+    moments: Any = example_criterion(model, data)
+    model, theta = model.calibrate(data, moments.masses), jnp.zeros(len(model.names))
     return moments.mean(guessed_terms(model, data, moments, theta)).size

@@ -1,13 +1,16 @@
 """Look for a better optimum where the model says that one may be, as across a change of sign."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from seesjax._jax.kernels import kernel
 from seesjax.kinds.registry import system_of
+from seesjax.kinds.scored import Point
 from seesjax.model.base import Data, Model
 from seesjax.model.moments import Moments
 from seesjax.model.parameters import Theta
 from seesjax.numerics import linalg
+from seesjax.numerics.arrays import each, xp
 from seesjax.numerics.box import Box
 
 # What ℓ gains over one standard error. Less than this is no reason to leave the user's start.
@@ -27,22 +30,32 @@ def best_mirror(
 
     `terms` and `slopes`, the derivative of the mean moments, are those at θ.
     """
-    images = jnp.asarray(model.mirrors(Theta(theta, model.names)))
+    images = _mirrors(model, theta)
     if len(images) == 0:
         return theta
-    system, whitened = system_of(model, data, criterion), criterion.root @ slopes
+    system = system_of(model, data, criterion).sharing(len(theta) + 1)
+    whitened = criterion.root @ slopes
+
+    def terms_at(p: Array, theta: Array) -> Array:
+        # Asked for in this way, they need no kernel beyond those that the search compiled.
+        return system.measure(Point(p, theta), xp.zeros((*p.shape, len(theta))), False)[0]
 
     def judge(image: Array) -> tuple[Array, Array]:
-        linear = jnp.isnan(image)
-        image = jnp.where(linear, theta, image)
-        allowed = jnp.all(jnp.where(box.free, box.clip(image) == image, image == theta))
+        linear = xp.isnan(image)
+        image = xp.where(linear, theta, image)
+        allowed = xp.all(xp.where(box.free, box.clip(image) == image, image == theta))
         solved = system.solve(system.guess(image), image)
         half, _ = linalg.inverse_root(whitened.T @ whitened, linear & box.free)
-        missed = criterion.root @ criterion.mean(system.terms(solved.point, image))
+        missed = criterion.root @ criterion.mean(terms_at(solved.point, image))
         image = box.clip(image - half @ (half.T @ (whitened.T @ missed)))
-        usable = allowed & jnp.all(solved.found)
-        return image, jnp.where(usable, system.loglik(solved.point, image), -jnp.inf)
+        usable = allowed & xp.all(solved.found)
+        return image, xp.where(usable, criterion.total(terms_at(solved.point, image)), -xp.inf)
 
-    images, levels = lax.map(judge, images)
+    images, levels = each(judge, images)
     better = levels.max() > criterion.total(terms) + _CLEAR_GAIN
-    return jnp.where(better, images[levels.argmax()], theta)
+    return xp.where(better, images[levels.argmax()], theta)
+
+
+@kernel
+def _mirrors(model: Model, theta: Array) -> Array:
+    return jnp.asarray(model.mirrors(Theta(theta, model.names)))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from seesjax._jax.compiling import compiled
+from seesjax._jax.compiling import from_shapes
 from seesjax._jax.staging import depends_on
 from seesjax.estimators.base import Estimator
 from seesjax.kinds.registry import kind_of
@@ -64,11 +64,11 @@ def _size(rows: int, used: set[int]) -> int:
     return size
 
 
-@compiled
-def _calibrates_by_weight(model: Model, data: Data) -> Array:
+@from_shapes
+def _calibrates_by_weight(model: Model, data: Data) -> bool:
     weights = jnp.ones(len(jax.tree.leaves(data)[0]))
 
     def arrays(weights: Array) -> list[Array]:
         return [x for x in jax.tree.leaves(model.calibrate(data, weights)) if isinstance(x, Array)]
 
-    return jnp.asarray(depends_on(arrays, weights))
+    return depends_on(arrays, weights)

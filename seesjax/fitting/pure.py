@@ -1,17 +1,14 @@
 """Estimation as a pure function from arrays to arrays. `fit` and `monte_carlo` rest on it."""
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from seesjax._jax.compiling import compiled
-from seesjax._jax.staging import select, stage
+from seesjax._jax.kernels import kernel
 from seesjax.errors import require_choice
 from seesjax.estimators.base import Estimator
 from seesjax.estimators.inference.covariance import Sample, covariance
@@ -19,19 +16,21 @@ from seesjax.estimators.inference.diagnosis import diagnose
 from seesjax.estimators.inference.distance import check_against
 from seesjax.estimators.sees import SEES
 from seesjax.fitting.identification import check_moments
-from seesjax.fitting.weighting import assess, by_observation, with_criterion
-from seesjax.kinds.validation import check
+from seesjax.fitting.restarts import Restarts, Trial
+from seesjax.fitting.validation import check
+from seesjax.fitting.weighting import assess, by_observation, first_trial
+from seesjax.kinds.registry import calibrated
 from seesjax.model.base import Data, Model
-from seesjax.model.criteria import Criterion, unit_weights
+from seesjax.model.criteria import Criterion, Likelihood, unit_weights
+from seesjax.model.moments import Moments
 from seesjax.model.options import COV_TYPES, Bounds, Options, Values
-from seesjax.model.parameters import Theta
-from seesjax.model.solution import Solution, Starts
+from seesjax.model.parameters import Theta, scalars
+from seesjax.model.solution import Solution
 from seesjax.model.weights import Sampling
-from seesjax.numerics import linalg
+from seesjax.numerics.arrays import when, xp
 from seesjax.numerics.box import Box
+from seesjax.numerics.driver import drive
 from seesjax.status import VOID, Status
-
-__all__ = ["check", "estimate", "run"]
 
 
 def estimate(
@@ -74,7 +73,7 @@ def estimate(
     check_moments(model, data, estimator, options)
     counts = unit_weights(data) if weights is None else jnp.asarray(weights, dtype=float)
     sampling = Sampling(counts, clusters=() if cluster is None else (jnp.asarray(cluster),))
-    return _run_in_turn(model, data, estimator.fallbacks(model), options, sampling)
+    return _run_in_turn(model, data, estimator._in_one_program(model, data), options, sampling)
 
 
 @compiled
@@ -82,14 +81,12 @@ def _run_in_turn(
     model: Model, data: Data, attempts: list[Estimator], options: Options, sampling: Sampling
 ) -> Solution:
     solution = run(model, data, attempts[0], options, sampling)
-
-    def retry(attempt: Estimator, _: Any) -> tuple[Solution, Array]:
-        return run(model, data, attempt, options, sampling), jnp.array(False)
-
-    for attempt in attempts[1:]:
-        # Under `vmap`, a loop is skipped when no lane needs it, and a `cond` is not.
-        state = solution, ~solution.converged
-        solution, _ = lax.while_loop(lambda x: x[1], functools.partial(retry, attempt), state)
+    for each in attempts[1:]:
+        solution = when(
+            ~solution.converged,
+            lambda _, each=each: run(model, data, each, options, sampling),
+            solution,
+        )  # type: ignore[misc]
     return solution
 
 
@@ -100,32 +97,44 @@ def run(
     options: Options,
     sampling: Sampling | None = None,
 ) -> Solution:
-    """One attempt, with its options already checked, and not compiled."""
-    data = jax.tree.map(jnp.asarray, data)
+    """One attempt, with its options already checked: on the host, or in a traced program."""
+    data, options, sampling = jax.tree.map(xp.asarray, (data, options, sampling))
     sample = Sample(model, data, by_observation(sampling or Sampling(unit_weights(data)), data))
-    weights = jnp.asarray(sample.sampling.weights)
-    model = model.calibrate(data, weights)
-    box = Box(*map(jnp.asarray, (options.lower, options.upper, options.free)))
-    start = box.clip(_completed(jnp.asarray(options.start), model, data, weights))
+    weights, weighting = sample.sampling.weights, options.weighting
+    model, box = calibrated(model, data, weights), Box(options.lower, options.upper, options.free)
+    first = Trial(box.clip(_completed(options.start, model, data, weights)))
+    criterion: Any = Likelihood(weights) if weighting is None else Moments.of(model, data, weights)
 
-    def search(criterion: Criterion, start: Array) -> Solution:
-        solve = functools.partial(_solve, model, sample, estimator, criterion, box, options)
-        if model.defines("canonical"):
-            solve = functools.partial(_in_canonical_form, solve, model, box)
-        if options.starts == 1:
-            return solve(start)
-        return _multistart(solve, start, box, options, jnp.sum(weights))
+    def search(trial: Trial) -> Solution:
+        weighted = criterion
+        if weighting is not None:
+            centre = xp.zeros(len(trial.root)) if weighting.centre is None else weighting.centre
+            weighted = criterion.weighted(trial.root, trial.scale, centre)
+        return _solve(model, sample, estimator, weighted, box, options, trial.start)
 
-    return with_criterion(search, model, data, sample.sampling, options.weighting, start)
+    if weighting is not None:
+        first = first_trial(model, data, sample.sampling, criterion, weighting, first.start)
+    elif options.starts == 1 and not model.defines("canonical"):
+        return search(first)
+    restarts = Restarts(model, options, box, xp.sum(weights))
+    return restarts.solution(drive(restarts, search, first))
 
 
 def _completed(start: Array, model: Model, data: Data, weights: Array) -> Array:
     """The model's own start can cost as much as a fit, and a refit has no use for it."""
+    if not model.defines("start"):
+        return xp.where(xp.isnan(start), np.array([x.start for x in scalars(model)], float), start)
+    return when(xp.isnan(start).any(), lambda start: _suggested(model, data, weights, start), start)
 
-    def suggest() -> Array:
-        return jnp.where(jnp.isnan(start), jnp.asarray(model.start(data, weights), float), start)
 
-    return lax.cond(jnp.isnan(start).any(), suggest, lambda: start)
+@kernel
+def _suggested(model: Model, data: Data, weights: Array, start: Array) -> Array:
+    return jnp.where(jnp.isnan(start), jnp.asarray(model.start(data, weights), float), start)
+
+
+@kernel
+def _review(model: Model, theta: Array, *evidence: Any) -> Array:
+    return model.review(Theta(theta, model.names), *evidence)
 
 
 def _solve(
@@ -141,27 +150,25 @@ def _solve(
     optimum, criterion, moments = assess(model, *sample[1:], criterion, searched, box)
     on_bound = box.on_bound(optimum.theta)
     free = box.free & ~on_bound
-    scores, weights = criterion.scores(optimum.terms, len(start)), sample.sampling.weights
-    cov = covariance(sample, criterion, optimum, jnp.where(free[None], scores, 0.0), free, options)
-    status, culprits = diagnose(optimum, criterion, scores, weights, box, searched.information)
-    undefined = (status == Status.CONVERGED) & ~jnp.all(jnp.diagonal(cov) >= 0)
-    status = jnp.where(undefined, Status.UNIDENTIFIED, status)
-    void = jnp.any(status == np.array(VOID))
+    scores, weights = criterion.scores(optimum.terms, optimum.slopes), sample.sampling.weights
+    cov = covariance(sample, criterion, optimum, xp.where(free[None], scores, 0.0), free, options)
+    status, culprits = diagnose(optimum, scores, weights, box, searched.information)
+    undefined = (status == Status.CONVERGED) & ~xp.all(xp.diagonal(cov) >= 0)
+    status = xp.where(undefined, Status.UNIDENTIFIED, status)
+    void = xp.any(status == np.array(VOID))
     if model.defines("review"):
-        named = Theta(optimum.theta, model.names)
         irregular = (status == Status.SEPARATION) | (status == Status.UNIDENTIFIED)
-        spread = jnp.where(irregular & (cov != 0), jnp.nan, cov)
+        spread = xp.where(irregular & (cov != 0), xp.nan, cov)
         evidence = optimum.loglik, sample.data, criterion.weights, box.free, spread
-        objection = model.review(named, *evidence)
-        status = jnp.where(void | (objection == Status.CONVERGED), status, objection)
-    reference = optimum.reference and optimum.reference(criterion)
+        objection = _review(model, optimum.theta, *evidence)
+        status = xp.where(void | (objection == Status.CONVERGED), status, objection)
     unknown = on_bound | (box.free & void)
     return Solution(
-        theta=jnp.where(void & box.free, jnp.nan, optimum.theta),
-        cov=jnp.where(unknown[:, None] | unknown[None, :], jnp.nan, cov),
+        theta=xp.where(void & box.free, xp.nan, optimum.theta),
+        cov=xp.where(unknown[:, None] | unknown[None, :], xp.nan, cov),
         status=status,
         loglik=optimum.loglik,
-        gradient_norm=jnp.sqrt(optimum.distance),
+        gradient_norm=xp.sqrt(optimum.distance),
         steps=optimum.steps,
         on_bound=on_bound,
         fitted=optimum.fitted,
@@ -171,56 +178,5 @@ def _solve(
         multipliers=optimum.multipliers,
         moments=moments,
         culprits=culprits,
-        check=reference and check_against(reference, optimum.theta, box),
+        check=optimum.reference and check_against(optimum.reference, optimum.theta, box),
     )
-
-
-def _in_canonical_form(
-    solve: Callable[[Array], Solution], model: Model, box: Box, start: Array
-) -> Solution:
-    """Solve once more if the estimate is a relabelling, such as of types, of the standard one."""
-    solve, blank = stage(solve, start)
-
-    def iterate(state: tuple[Solution, Array, Any, Any]) -> tuple[Solution, Any, Any, Any]:
-        _, start, first, _ = state
-        solution = solve(start)
-        theta = jnp.asarray(model.canonical(Theta(solution.theta, model.names)))
-        moved = theta != solution.theta
-        allowed = jnp.all((box.free | ~moved) & (box.lower <= theta) & (theta <= box.upper))
-        return solution, theta, False, first & solution.converged & jnp.any(moved) & allowed
-
-    return lax.while_loop(lambda state: state[3], iterate, (blank, start, True, True))[0]
-
-
-def _multistart(solve: Any, first: Array, box: Box, options: Options, rows: Array) -> Solution:
-    """The best of several fits: one from the usual start, the rest scattered around the best."""
-    solve, blank = stage(solve, first)
-
-    def attempt(best: Solution, number: Array) -> tuple[Solution, Starts]:
-        key = jax.random.fold_in(jax.random.key(options.seed), number)
-        found = solve(jnp.where(number == 0, first, _scatter(key, best, first, box, rows)))
-        better = found.converged & (~best.converged | (found.loglik > best.loglik + 1e-6))
-        ended = Starts(found.theta, found.loglik, found.status)
-        return select((number == 0) | better, found, best), ended
-
-    best, starts = lax.scan(attempt, blank, jnp.arange(options.starts))
-    return eqx.tree_at(lambda s: s.starts, best, starts, is_leaf=lambda x: x is None)
-
-
-def _scatter(key: Array, best: Solution, first: Array, box: Box, rows: Array) -> Array:
-    """A random start: uniform between two bounds, and otherwise far out along the covariance.
-
-    The spread is the uncertainty of a sample of four rows, so it does not depend on units.
-    """
-    normal_key, uniform_key = jax.random.split(key)
-    noise = jax.random.normal(normal_key, first.shape)
-    known = best.converged & box.free & ~best.on_bound
-    root, _ = linalg.inverse_root(best.cov, known)
-    shaped = jnp.nan_to_num(best.cov) @ root @ noise * jnp.sqrt(rows / 4)
-    theta = jnp.where(known, best.theta + shaped, first + (1 + jnp.abs(first)) * noise)
-    # Reflect rather than clip: a model is often undefined on its bounds.
-    theta = jnp.where(theta < box.lower, 2 * box.lower - theta, theta)
-    theta = jnp.where(theta > box.upper, 2 * box.upper - theta, theta)
-    width = box.upper - box.lower
-    between = box.lower + width * jax.random.uniform(uniform_key, first.shape)
-    return jnp.where(box.free, jnp.where(jnp.isfinite(width), between, theta), first)

@@ -1,17 +1,13 @@
 """The exact likelihood θ ↦ ℓ(p(θ), θ), differentiated through the equilibrium condition."""
 
-import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from seesjax.kinds.system import Equations
-from seesjax.numerics import implicit
-from seesjax.numerics.krylov import Krylov
-
-Pair = tuple[Array, Array]
+from seesjax.kinds.equations import Equations, Penalty
+from seesjax.kinds.scored import Point, project
+from seesjax.kinds.solvable import Products, Solvable
+from seesjax.numerics.arrays import xp
 
 # The gradient errs by the product of the slopes' and the multipliers' errors, so only the
 # information asks much of the slopes.
@@ -21,7 +17,8 @@ _SLACK = 25.0
 class Reduction(NamedTuple):
     """The Lagrangian ℓ + λ·condition, seen along the equilibrium. `slopes` is dp/dθ.
 
-    `roughness` exceeds 1 while slopes that were refined from a guess are not yet accurate.
+    `roughness` exceeds 1 while slopes that were refined from a guess are not yet accurate, and
+    `products` is the most that an iterative solve took.
     """
 
     value: Array
@@ -30,61 +27,80 @@ class Reduction(NamedTuple):
     slopes: Array
     multipliers: Array
     roughness: Array
+    products: Array
+
+
+class Reference(NamedTuple):
+    """ℓ at the exact equilibrium, or on a finer sieve, with its derivatives in θ."""
+
+    loglik: Array
+    gradient: Array
+    information: Array
+    found: Array
 
 
 def reduce(
-    system: Equations,
-    p: Array,
-    theta: Array,
-    factor: implicit.Factor,
+    system: Solvable,
+    point: Point,
+    factor: Any,
     repair: Array | None = None,
     near: Array | None = None,
 ) -> Reduction:
     """Z'∇²(ℓ + λ·condition)Z with Z = (dp/dθ, I): the paper's corollary for MPEC.
 
-    `factor` factorises the condition's Jacobian. Off equilibrium, `repair` is the Newton step in
+    `factor` solves with the condition's Jacobian. Off equilibrium, `repair` is the Newton step in
     p, and the gradient is the one that holds after it. An iterative solve for the slopes takes
     one stride from those that are `near`.
     """
-    roughness = jnp.float64(0)
-    if near is not None and isinstance(factor, Krylov):
+    size, roughness, products = len(point.theta), xp.float64(0), xp.int64(0)
+    pushes = system.changes(point, Point(None, xp.eye(size)))[1]
+    if near is not None and isinstance(factor, Products):
         search = factor.search._replace(tolerance=_SLACK * factor.search.tolerance)
-        pushes = implicit.partials(system.condition, p, theta)
-        slopes, roughness = dataclasses.replace(factor, search=search).refine(-pushes, near)
+        slopes, _, roughness, products = factor.refine(-pushes, near, search)
     else:
-        slopes = implicit.sensitivity(system.condition, p, theta, factor)
-    pull = jax.grad(system.loglik)(p, theta)
-    multipliers = -factor.solve(pull[..., None], transpose=True)[..., 0]
-    directions = slopes if repair is None else jnp.concatenate([slopes, repair[..., None]], -1)
-    value, gradient, information = _along(system, multipliers, p, theta, directions)
+        slopes = -factor.solve(pushes)
+    multipliers = _multipliers(system, point, factor)
+    moves = slopes if repair is None else xp.concatenate([slopes, repair[..., None]], -1)
+    value, gradient, information = lagrangian(system, point, multipliers, moves)
     if repair is not None:
-        gradient, information = gradient[:-1] - information[:-1, -1], information[:-1, :-1]
-    return Reduction(value, gradient, information, slopes, multipliers, roughness)
+        gradient, information = gradient - information[:, -1], information[:, :-1]
+    information = (information + information.T) / 2
+    return Reduction(value, gradient, information, slopes, multipliers, roughness, products)
 
 
-def _along(
-    system: Equations, multipliers: Array, p: Array, theta: Array, directions: Array
+def lagrangian(
+    equations: Equations, point: Point, multipliers: Array, moves: Array
 ) -> tuple[Array, Array, Array]:
-    """The Lagrangian, its gradient and minus its Hessian, as p moves along `directions`.
+    """ℓ + λ·condition, its gradient in θ as β follows, and minus that gradient's derivatives.
 
-    The first directions go with the elements of θ. The multipliers make the Lagrangian flat in p,
-    and that stands in for the term in p''(θ), so no further solve is needed.
+    The first `moves` of β go with the elements of θ. The multipliers make the Lagrangian flat in
+    β, and that stands in for the term in β''(θ), so no further solve is needed.
     """
+    size = len(point.theta)
+    directions, slopes = Point(moves, xp.eye(size, moves.shape[-1])), moves[..., :size]
+    here, (bends,) = equations.expand(point, Penalty(multipliers), directions)
+    gradient, hessian = (
+        project(Point(*map(xp.add, each.score, each.pull)), slopes) for each in (here, bends)
+    )
+    return here.loglik + xp.sum(multipliers * here.value), gradient, -hessian
 
-    # The blocks go last, where XLA vectorises.
-    def lagrangian(point: Pair) -> Array:
-        at = point[0].T, point[1]
-        return system.loglik(*at) + jnp.sum(multipliers * system.condition(*at))
 
-    moves = lax.optimization_barrier(directions.T), jnp.eye(directions.shape[-1], len(theta))
-    (value, slope), bend = jax.linearize(jax.value_and_grad(lagrangian), (p.T, theta))
+def reference_of(
+    system: Solvable, start: Array, theta: Array, information: Array | None = None
+) -> tuple[Reference, Array]:
+    """ℓ and its derivatives at the solution nearest `start`, and that solution.
 
-    def project(slope: Pair) -> Array:
-        return jnp.tensordot(slope[0], moves[0], ((0, 1), (1, 2))) + moves[1] @ slope[1]
+    Where the `information` is known, no slopes are needed.
+    """
+    solved = system.solve(start, theta)
+    point, found = Point(solved.point, theta), xp.all(solved.found)
+    if information is None:
+        return Reference(*reduce(system, point, solved.factor)[:3], found), solved.point
+    multipliers = _multipliers(system, point, solved.factor)
+    here, _ = system.expand(point, Penalty(multipliers))
+    value = here.loglik + xp.sum(multipliers * here.value)
+    return Reference(value, here.score.theta + here.pull.theta, information, found), solved.point
 
-    def curve(move: Pair) -> Array:
-        return project(bend(move)[1])
 
-    # One at a time, a large system's memory does not grow with the number of parameters.
-    hessian = lax.map(curve, moves) if system.search else jax.vmap(curve)(moves)
-    return value, project(slope), -(hessian + hessian.T) / 2
+def _multipliers(system: Solvable, point: Point, factor: Any) -> Array:
+    return -factor.solve(system.score(point)[1].beta[..., None], transpose=True)[..., 0]

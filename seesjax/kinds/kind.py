@@ -1,36 +1,29 @@
 """What the engine needs of each kind of model. Nothing else asks which kind it has."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from seesjax._jax.forms import Kernels
 from seesjax.errors import ModelError
-from seesjax.kinds.exact import reduce
+from seesjax.kinds.equations import COSTLY
+from seesjax.kinds.exact import Reference, reference_of
 from seesjax.kinds.memory import require_memory, require_memory_for_system
 from seesjax.kinds.problem import Problem
-from seesjax.kinds.system import Equations, System
+from seesjax.kinds.solvable import Solvable
+from seesjax.kinds.system import System
 from seesjax.model.base import Data, Row
 from seesjax.model.criteria import Criterion, unweighted
 from seesjax.model.parameters import Theta
 from seesjax.model.solution import Fitted
-from seesjax.numerics.implicit import implicit_root
 from seesjax.sieves import Basis, PenaltyPoints, Sieve, Table
 from seesjax.sieves.points import Rule
 
 
-class Reference(NamedTuple):
-    """ℓ at the exact equilibrium, or on a finer sieve, with its derivatives in θ."""
-
-    loglik: Array
-    gradient: Array
-    information: Array
-    found: Array
-
-
-class Kind(abc.ABC):
+class Kind(Kernels, abc.ABC):
     """A model as the engine sees it."""
 
     name: ClassVar[str]
@@ -80,15 +73,19 @@ class Kind(abc.ABC):
         else:
             require_memory_for_system(self.system(data, unweighted(data)))
 
-    def takes_limit(self, sieve: Sieve) -> bool:
+    def has_coordinates(self) -> bool:
+        """Whether the states or rows have neighbours, over which p can be smoothed."""
+        return True
+
+    def takes_limit(self, data: Data, sieve: Sieve) -> bool:
         """Whether SEES on this sieve should go straight to ω = ∞, unless the user chose ω."""
         return False
 
-    def is_matrix_free(self, sieve: Sieve) -> bool:
-        """Whether `sieve` is a table whose exact equations are solved with no dense Jacobian."""
+    def is_large(self, data: Data, sieve: Sieve) -> bool:
+        """Whether `sieve` is a table for which a whole search at ω = ∞ is the cheaper first try."""
         return False
 
-    def projected(self, data: Data, criterion: Criterion, sieve: Sieve, theta: Array) -> Equations:
+    def projected(self, data: Data, criterion: Criterion, sieve: Sieve, theta: Array) -> Solvable:
         """The equations that hold on `sieve` at ω = ∞. On the table they are the exact ones."""
         return self.system(data, criterion)
 
@@ -97,14 +94,35 @@ class Kind(abc.ABC):
         return [Table()] if isinstance(sieve, Basis) else []
 
     def reference(
-        self, data: Data, criterion: Criterion, sieve: Sieve | None, fitted: Fitted, theta: Array
+        self,
+        data: Data,
+        criterion: Criterion,
+        sieve: Sieve | None,
+        fitted: Fitted,
+        theta: Array,
+        directions: int = 0,
+        information: Array | None = None,
     ) -> Reference:
-        """What a fit on `sieve` is checked against. It stays on the branch of the fitted p."""
-        return reference_of(*self.equations(data, criterion, sieve, fitted, theta), theta)[0]
+        """What a fit on `sieve` is checked against. It stays on the branch of the fitted p.
+
+        It may share a kernel for this many `directions`, and take the `information` as known.
+        """
+        system, start = self.equations(data, criterion, sieve, fitted, theta)
+        system = (
+            system.sharing(directions, COSTLY) if directions else system.sharing(len(theta) + 1)
+        )
+        found, p = reference_of(system, start, theta, information)
+        return found._replace(found=found.found & self._can_judge(system, sieve, fitted, p, theta))
+
+    def _can_judge(
+        self, system: Any, sieve: Sieve | None, fitted: Fitted, p: Array, theta: Array
+    ) -> Any:
+        """Whether the solution `p` of the reference is accurate enough to judge a fit."""
+        return True
 
     def equations(
         self, data: Data, criterion: Criterion, sieve: Sieve | None, fitted: Fitted, theta: Array
-    ) -> tuple[Equations, Array]:
+    ) -> tuple[Solvable, Array]:
         """The exact equations, or what stands in for them, and a start near the fitted p."""
         system = self.system(data, criterion)
         start = system.guess(theta)
@@ -130,23 +148,3 @@ class Kind(abc.ABC):
         """The number of rows, and a θ and a row from which to learn shapes."""
         theta = Theta(jnp.zeros(len(self.model.names)), self.model.names)
         return len(jax.tree.leaves(data)[0]), theta, jax.tree.map(lambda column: column[0], data)
-
-
-def reference_of(system: Equations, start: Array, theta: Array) -> tuple[Reference, Array]:
-    """ℓ and its derivatives at the solution nearest `start`, and that solution."""
-    solved = system.solve(start, theta)
-    found = reduce(system, solved.point, theta, solved.factor)
-    exact = Reference(found.value, found.gradient, found.information, jnp.all(solved.found))
-    return exact, solved.point
-
-
-def differentiable_root(
-    system: Equations, theta: Array, guess: Array | None = None
-) -> tuple[Array, Array]:
-    """The system's solution as a function of θ, and in which blocks it was found."""
-    held = lax.stop_gradient(theta)
-    start = system.guess(held)
-    start = start if guess is None else lax.stop_gradient(jnp.reshape(guess, start.shape))
-    roots = system.solve(start, held)
-    p = jnp.where(roots.found[:, None], roots.point + roots.step, jnp.nan)
-    return implicit_root(system.condition, p, theta, roots.factor), roots.found

@@ -34,11 +34,11 @@ def require_memory(entries: int, what: str, alternative: str) -> None:
         )
 
 
-def require_memory_for_system(system: System, dense: bool = False) -> None:
+def require_memory_for_system(system: System) -> None:
     """Refuse an exact solve whose Jacobian, or whose search directions, would not fit."""
-    if system.model.defines("solve_exactly") and not dense:
+    if system.model.defines("solve_exactly"):
         return
     size = math.prod(system.shape)
-    width = size if dense or system.search is None else system.search.window
+    width = size if system.search is None else system.search.window
     what = f"Solving for {size:,} unknowns at once"
     require_memory(size * width, what, "Use SEES with a sieve such as BSpline(20).")

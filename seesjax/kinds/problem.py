@@ -1,112 +1,105 @@
 """A model and a sieve: ℓ(β, θ), ρ(β, θ) and the derivatives of ℓ − ωρ.
 
-β has shape (blocks, size), and the Hessian is block-diagonal in β with a border for θ. The
-likelihood and the penalty are functions of the *values* that the sieve takes, which are linear
-in β.
+The Hessian is block-diagonal in β, with a border for θ.
 """
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
-from seesjax.model.criteria import Criterion
-from seesjax.model.solution import Fitted
+from seesjax._jax.kernels import kernel
+from seesjax.kinds.scored import Point, Scored, Values
 from seesjax.numerics import linalg
+from seesjax.numerics.arrays import xp
+from seesjax.numerics.box import second_order
 from seesjax.numerics.conjugate import ConjugateGradients
-from seesjax.sieves import Basis
-
-Values = Any
-
-
-class Trajectory(Protocol):
-    """The values at θ + `move`, with coefficients β + slopes · `follow` (by default `move`)."""
-
-    def __call__(self, move: Array, follow: Array | None = None) -> Values: ...
-
-
-class Reader(Protocol):
-    """Reads a sieve near one θ."""
-
-    def __call__(self, beta: Array, slopes: Array | None = None) -> Trajectory: ...
 
 
 class Weights(NamedTuple):
     """The criterion is likelihood·ℓ − omega·ρ − roughness·β'Mβ.
 
-    With `rough`, a problem may leave the residuals' own curvature out of its Hessian.
+    Far from equilibrium the residuals' own curvature makes the Hessian indefinite, and sends θ to
+    other branches. With `rough` it is left out.
     """
 
-    likelihood: ArrayLike
-    omega: ArrayLike
-    roughness: ArrayLike
+    likelihood: Any
+    omega: Any
+    roughness: Any
     rough: bool = False
 
 
 class Derivatives(NamedTuple):
-    """The criterion, its gradient, and minus its Hessian; also ℓ, ρ and ℓ's gradient in β."""
+    """The criterion, ℓ, ρ, ℓ's gradient, and the criterion's gradient and minus its Hessian.
+
+    `beta_beta` is None where it is too large to form.
+    """
 
     criterion: Array
     loglik: Array
     penalty: Array
-    loglik_beta: Array
+    score: Point
     beta: Array
     theta: Array
-    beta_beta: Array
+    beta_beta: Any
     beta_theta: Array
     theta_theta: Array
 
 
-class Problem(abc.ABC):
+class Profile(NamedTuple):
+    """What one factorisation of the β block yields.
+
+    `slopes` is dβ̂/dθ. `correction` and `multiplier` solve the β block against the gradients of
+    the criterion and of ℓ. `information` is minus the Schur complement, and `rounding` the error to
+    expect on its diagonal, where large terms cancel. The last three are None while θ is held.
+    """
+
+    loglik: Array
+    penalty: Array
+    score: Point
+    slopes: Array
+    correction: Array
+    multiplier: Array
+    damped: Array
+    information: Any = None
+    variance: Any = None
+    rounding: Any = None
+
+
+class Problem(Scored):
     """What SEES needs of a model and a sieve."""
 
-    criterion: Criterion
     roughness_matrix: Array | None
     blocks_are_exact: bool = True
     """If not, `beta_beta` only resembles the Hessian in β, and serves as a preconditioner."""
-
-    @abc.abstractmethod
-    def start(self, theta: Array) -> Array:
-        """The coefficients closest to the model's guess of p."""
-
-    @abc.abstractmethod
-    def reader(self, theta: Array, order: int = 2) -> Reader:
-        """A reader whose trajectories are exact to `order` in the move from θ."""
-
-    def loglik(self, values: Values, theta: Array, respond: bool = False) -> Array:
-        """ℓ. With `respond`, it is the best-response likelihood, which reads Ψ(p, θ) for p."""
-        return self.criterion.total(self.terms(values, theta, respond))
-
-    @abc.abstractmethod
-    def terms(self, values: Values, theta: Array, respond: bool = False) -> Array:
-        """The terms of ℓ, before weighting."""
+    shared_directions: int = 0
 
     @abc.abstractmethod
     def residuals(self, values: Values, theta: Array) -> Array:
         """The equilibrium residuals, weighted so that their squares sum to ρ."""
 
     @abc.abstractmethod
-    def fitted(self, values: Values, theta: Array) -> Fitted:
-        """p and its residual, for reports."""
+    def curvatures(self, point: Point) -> tuple[Array, Array]:
+        """How sharply ℓ and ρ bend in p. Their ratio is the ω at which the two weigh the same."""
 
     @abc.abstractmethod
-    def _derivatives(self, beta: Array, theta: Array, weights: Weights) -> Derivatives:
+    def size_of_terms(self, point: Point) -> Array:
+        """The squared size of the terms in p that should cancel in the residuals."""
+
+    @abc.abstractmethod
+    def _derivatives(self, point: Point, weights: Weights) -> Derivatives:
         """The derivatives without the roughness term."""
 
     @abc.abstractmethod
-    def _typical_direction(self, values: Values) -> Values:
-        """A change in the values along which to compare the curvatures of ℓ and ρ."""
+    def _bend(self, point: Point, weights: Weights, directions: Array) -> Array:
+        """Minus the Hessian in β times the directions, without the roughness term."""
 
     def total(self, part: Callable[["Problem"], Any]) -> Any:
         """`part(self)`, for a pytree of sums over the rows, which may be taken in batches."""
         return part(self)
-
-    def values(self, beta: Array, theta: Array) -> Values:
-        return self.reader(theta, order=0)(beta)(jnp.zeros_like(theta))
 
     def penalised(
         self, values: Values, theta: Array, weights: Weights
@@ -116,102 +109,85 @@ class Problem(abc.ABC):
         penalty = jnp.sum(self.residuals(values, theta) ** 2)
         return weights.likelihood * loglik - weights.omega * penalty, (loglik, penalty)
 
-    def roughness_gradient(self, beta: Array, weights: Weights) -> Array:
-        """The gradient of the roughness term of the criterion."""
-        if self.roughness_matrix is None:
-            return jnp.zeros_like(beta)
-        pulled = linalg.product(self.roughness_matrix[None], beta[..., None])[..., 0]
-        return -2 * weights.roughness * pulled
-
-    def derivatives(self, beta: Array, theta: Array, weights: Weights) -> Derivatives:
-        found: Derivatives = self.total(lambda part: part._derivatives(beta, theta, weights))
+    def derivatives(self, point: Point, weights: Weights) -> Derivatives:
+        found = self._derivatives(point, weights)
         if self.roughness_matrix is None:
             return found
-        gradient = self.roughness_gradient(beta, weights)
+        gradient = -self._smoothing(point.beta[..., None], weights)[..., 0]
         return found._replace(
-            criterion=found.criterion + jnp.sum(beta * gradient) / 2,
+            criterion=found.criterion + xp.sum(point.beta * gradient) / 2,
             beta=found.beta + gradient,
             beta_beta=found.beta_beta + 2 * weights.roughness * self.roughness_matrix[None],
         )
 
-    def curvature(
-        self, beta: Array, theta: Array, weights: Weights, blocks: linalg.Factor
-    ) -> linalg.Solver:
-        """What solves with minus the Hessian in β, given the factor of `beta_beta`."""
-        if self.blocks_are_exact:
-            return blocks
-        read, still = self.reader(theta, order=0), jnp.zeros_like(theta)
+    def curvature(self, point: Point, weights: Weights, blocks: Any) -> tuple[linalg.Solver, Array]:
+        """What solves with minus the Hessian in β, and whether its `blocks` had to be damped."""
+        factor, damped = linalg.damped_cholesky(blocks)
+        if not self.blocks_are_exact:
+            factor = ConjugateGradients(self._bend_at(point, weights._replace(rough=False)), factor)
+        return factor, damped
 
-        def downhill(beta: Array) -> Array:
-            slope = jax.grad(lambda beta: self.penalised(read(beta)(still), theta, weights)[0])
-            return -slope(beta) - self.roughness_gradient(beta, weights)
+    @kernel
+    def outer_likelihood(
+        self, point: Point, profile: Profile, weights: Weights
+    ) -> tuple[Array, Array, Array]:
+        """ℓ(β̂(θ), θ), its gradient (the paper's Proposition) and minus its Hessian."""
 
-        return ConjugateGradients(jax.linearize(downhill, beta)[1], blocks)
+        def over_rows(part: Problem) -> tuple[Array, Array, Array]:
+            read = part.reader(point.theta)
+            values, direction = read(point.beta, profile.slopes), read(profile.multiplier)
 
-    def curvatures(self, beta: Array, theta: Array) -> tuple[Array, Array]:
-        """How sharply ℓ and ρ bend in p. Their ratio is the ω at which the two weigh the same."""
-        values = self.values(beta, theta)
-        direction = self._typical_direction(values)
-        return curvatures(self.loglik, self.residuals, values, theta, direction)
+            def lagrangian(move: Array) -> Array:
+                # λ·∇ᵦ(ℓ − ωρ) is the criterion's derivative in the direction λ.
+                _, stationarity, (loglik, _) = jax.jvp(
+                    lambda values: part.penalised(values, point.theta + move, weights),
+                    (values(move),),
+                    (direction(move),),
+                    has_aux=True,
+                )
+                return loglik + stationarity
 
+            # Flat in β, it needs no term in β̂''(θ), and so no further solve.
+            return second_order(lagrangian, jnp.zeros_like(point.theta))
 
-def curvatures(
-    loglik: Callable[[Values, Array], Array],
-    residuals: Callable[[Values, Array], Array],
-    values: Values,
-    theta: Array,
-    direction: Values,
-) -> tuple[Array, Array]:
-    """|ℓ''| and the Gauss–Newton ρ'' along one direction. A flat ℓ counts as 1."""
+        value, gradient, hessian = self.total(over_rows)
+        # The roughness term's share is linear in β.
+        bending = -self._smoothing(profile.multiplier[..., None], weights)
+        tilt = jnp.sum(bending * profile.slopes, axis=(0, 1))
+        return value + jnp.sum(bending[..., 0] * point.beta), gradient + tilt, -hessian
 
-    def slope(function: Callable[[Values], Array]) -> Callable[[Values], Array]:
-        return lambda values: jax.jvp(function, (values,), (direction,))[1]
+    def near_limit(
+        self, point: Point, profile: Profile, weights: Weights
+    ) -> tuple[Array, Array, Array]:
+        """The same, but the Hessian may lack third derivatives, whose share falls as 1/ω."""
+        return self.outer_likelihood(point, profile, weights)
 
-    bend = jnp.abs(slope(slope(lambda values: loglik(values, theta)))(values))
-    change = slope(lambda values: residuals(values, theta))(values)
-    return jnp.where(bend > 0, bend, 1.0), 2 * jnp.sum(change**2)
+    @kernel
+    def response(self, point: Point, slopes: Array) -> tuple[Array, Array]:
+        """The best-response likelihood's gradient and Hessian, in θ and in the θ that β follows."""
+        theta, size = point.theta, len(point.theta)
+
+        def over_rows(part: Problem) -> tuple[Array, Array]:
+            values = part.reader(theta)(point.beta, slopes)
+
+            def response(x: Array) -> Array:
+                return part.loglik(values(x[:size], x[size:]), theta + x[:size], respond=True)
+
+            return second_order(response, jnp.zeros(2 * size))[1:]
+
+        return self.total(over_rows)
+
+    def _bend_at(self, point: Point, weights: Weights) -> Callable[[Array], Array]:
+        return lambda moves: self._bend(point, weights, moves) + self._smoothing(moves, weights)
+
+    def _smoothing(self, columns: Array, weights: Weights) -> Array:
+        """Minus the roughness term's Hessian, times the columns."""
+        if self.roughness_matrix is None:
+            return xp.zeros_like(columns)
+        return 2 * weights.roughness * linalg.product(self.roughness_matrix[None], columns)
 
 
 def scattered_signs(shape: tuple[int, ...]) -> Array:
     """Fixed ±1 in no smooth pattern: a direction whose curvature is near the average."""
-    index = jnp.arange(shape[0] * shape[1], dtype=float).reshape(shape)
-    return jnp.where((index**2 * 0.6180339887) % 1 < 0.5, 1.0, -1.0)
-
-
-def roughness_matrix(sieve: object, dimensions: int, functions: int) -> Array | None:
-    """M for `functions` separate functions in one sieve. The exact table has none."""
-    if not isinstance(sieve, Basis):
-        return None
-    matrix = sieve.roughness_matrix(dimensions)
-    return matrix if functions == 1 else jnp.kron(jnp.eye(functions), matrix)
-
-
-def least_squares(gram: Array, moments: Array, roughness: Array) -> Array:
-    """The coefficients of a smoothed least-squares fit, from B'B and B'y."""
-    scale = jnp.mean(jnp.diagonal(gram, axis1=-2, axis2=-1))
-    matrix = gram + scale * (roughness + 1e-10 * jnp.eye(len(roughness))).reshape(gram.shape)
-    return linalg.solve_with(linalg.cholesky(matrix)[0], lambda x: matrix @ x, moments)
-
-
-class Domain(NamedTuple):
-    """The box on which a sieve lives."""
-
-    lower: Array
-    width: Array
-
-    @staticmethod
-    def of(limits: tuple[Any, Any] | None, inputs: Array) -> "Domain":
-        """The model's limits, or else the range of `inputs`, whose last axis has D entries."""
-        points = inputs.reshape(-1, inputs.shape[-1])
-        ends = (points.min(axis=0), points.max(axis=0)) if limits is None else limits
-        lower, upper = (jnp.broadcast_to(jnp.asarray(x, float), points.shape[1:]) for x in ends)
-        # An input that never varies still needs an interval around it.
-        margin = jnp.where(upper > lower, 0.0, jnp.where(lower == 0, 0.5, 0.1 * jnp.abs(lower)))
-        return Domain(lower - margin, upper - lower + 2 * margin)
-
-    def to_unit(self, inputs: Array) -> Array:
-        lower, width = (jnp.broadcast_to(x, inputs.shape) for x in self)
-        return (inputs - lower) / width
-
-    def from_unit(self, points: Any) -> Array:
-        return self.lower[None] + self.width[None] * points
+    index = xp.arange(shape[0] * shape[1], dtype=float).reshape(shape)
+    return xp.where((index**2 * 0.6180339887) % 1 < 0.5, 1.0, -1.0)

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from seesjax._jax.kernels import kernel
 from seesjax.kinds.registry import system_of
 from seesjax.kinds.system import System
 from seesjax.model.base import Data, Model
@@ -12,14 +13,11 @@ from seesjax.numerics.box import Box, maximise
 from seesjax.numerics.newton import Outcome
 
 
-def pseudo_loglik(system: System, p: Array, theta: Array) -> Array:
-    return system.loglik(system.psi(p, theta), theta)
-
-
 def maximise_pseudo(system: System, p: Array, start: Array, box: Box) -> Outcome:
-    return maximise(lambda theta: pseudo_loglik(system, p, theta), start, box)
+    return maximise(lambda theta: system.loglik(p, theta, respond=True), start, box)
 
 
+@kernel
 def pseudo_likelihood_start(
     model: Model, p: Array, theta: Array, data: Data, weights: Array
 ) -> Array:

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
+from seesjax._jax.kernels import kernel
 from seesjax.kinds.continuous.kind import Continuous
 from seesjax.kinds.finite.kind import Finite
 from seesjax.kinds.kind import Kind
@@ -18,6 +18,7 @@ from seesjax.model.criteria import Criterion, unweighted
 from seesjax.model.finite import FiniteModel
 from seesjax.model.sampled import SampledModel
 from seesjax.model.separable import SeparableModel
+from seesjax.numerics.arrays import xp
 from seesjax.sieves import Basis, Observed, PenaltyPoints, Sieve
 
 KINDS: dict[type[Model], type[Kind]] = {
@@ -32,6 +33,16 @@ def kind_of(model: Model) -> Kind:
     if isinstance(model, FiniteModel) and not model.can_list_states():
         model = model.sieve_form()
     return next(kind(model) for base, kind in KINDS.items() if isinstance(model, base))
+
+
+def calibrated(model: Model, data: Data, weights: Array) -> Model:
+    """The model with what it estimates ahead of θ filled in."""
+    return _calibrate(model, data, weights) if model.defines("calibrate") else model
+
+
+@kernel
+def _calibrate(model: Model, data: Data, weights: Array) -> Model:
+    return model.calibrate(data, weights)
 
 
 def problem_of(
@@ -66,7 +77,7 @@ def equilibrium(
     A separable model gives p and a flag for each row of `data`.
     """
     kind = kind_of(model)
-    solution, found = kind.equilibrium(jnp.asarray(theta, dtype=float), data or {}, guess)
+    solution, found = kind.equilibrium(xp.asarray(theta, dtype=float), data or {}, guess)
     return kind.readable(solution), found
 
 

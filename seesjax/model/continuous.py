@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from seesjax._jax.kernels import kernel
 from seesjax.errors import DataError, ModelError
 from seesjax.model.base import Data, Model, Row, by_element, default, missing
 from seesjax.model.function import Function as Function
@@ -109,7 +110,7 @@ class ContinuousModel(Model):
 
     @default
     def check(self, data: Data, free: np.ndarray) -> None:
-        states = np.reshape(jax.vmap(self.state)(data), (-1, state_dimensions(self)))
+        states = np.reshape(_by_row(self, "state", data), (-1, state_dimensions(self)))
         lower, upper = (np.asarray(limit, dtype=float) for limit in self.domain())
         outside = ((states < lower) | (states > upper)).any(axis=1)
         if outside.any():
@@ -124,7 +125,7 @@ class ContinuousModel(Model):
 def state_dimensions(model: ContinuousModel) -> int:
     """How many elements the state has. A model that writes `state` shows that by its `domain`."""
     if model.defines("state"):
-        return max(jnp.asarray(limit).size for limit in model.domain())
+        return max(np.size(limit) for limit in model.domain())
     return len(_state_columns(model))
 
 
@@ -181,12 +182,22 @@ def _matches(model: ContinuousModel, row: Row) -> Array:
     return functools.reduce(jnp.logical_and, equal)
 
 
+@kernel
+def _by_row(model: ContinuousModel, method: str, data: Data) -> Array:
+    return jax.vmap(lambda row: getattr(model, method)(row))(data)
+
+
+@kernel
+def _count_matches(model: ContinuousModel, data: Data) -> Array:
+    return jax.vmap(lambda row: _matches(model, row).sum())(data)
+
+
 def _require_groups(model: ContinuousModel, data: Data) -> None:
     if model.defines("group"):
         count = len(next(iter(group_table(model).values())))
-        homes = np.isin(jax.vmap(model.group)(data), np.arange(count))
+        homes = np.isin(_by_row(model, "group", data), np.arange(count))
     else:
-        homes = np.sum(np.asarray(jax.vmap(lambda row: _matches(model, row))(data)), axis=1)
+        homes = _count_matches(model, data)
     wrong = homes != 1
     if wrong.any():
         raise DataError(

@@ -15,6 +15,8 @@ from jax import Array
 
 from seesjax.model.base import Data, Model
 from seesjax.model.parameters import Theta
+from seesjax.numerics.arrays import xp
+from seesjax.numerics.jacobians import value_and_jacobian
 
 UNIT = "_unit"
 """In the data of a model with a `unit_column`: the position of the first row of each row's unit."""
@@ -47,8 +49,12 @@ class Criterion(eqx.Module):
         """ℓ."""
 
     @abc.abstractmethod
-    def scores(self, terms: Callable[[Array], Array], size: int) -> Array:
-        """Each unit's share of ℓ's gradient, where `terms(move)` are the terms at θ + move."""
+    def slopes(self, terms: Callable[[Array], Array], size: int) -> tuple[Array, Array]:
+        """The terms, and what `scores` needs of their derivatives, from the terms at θ + move."""
+
+    @abc.abstractmethod
+    def scores(self, terms: Array, slopes: Array) -> Array:
+        """Each unit's share of ℓ's gradient."""
 
     def adds_rows(self, model: Model) -> bool:
         """Whether ℓ is a weighted sum over rows, which may then be tallied or taken in batches."""
@@ -65,8 +71,11 @@ class Likelihood(Criterion):
     def total(self, terms: Array) -> Array:
         return terms @ self.weights
 
-    def scores(self, terms: Callable[[Array], Array], size: int) -> Array:
-        return jax.jacfwd(terms)(jnp.zeros(size))
+    def slopes(self, terms: Callable[[Array], Array], size: int) -> tuple[Array, Array]:
+        return value_and_jacobian(terms, jnp.zeros(size))
+
+    def scores(self, terms: Array, slopes: Array) -> Array:
+        return slopes
 
     def adds_rows(self, model: Model) -> bool:
         return not model.defines("score_unit")
@@ -79,4 +88,4 @@ def unweighted(data: Data) -> Likelihood:
 
 def unit_weights(data: Data) -> Array:
     """A weight of 1 for each row."""
-    return jnp.ones(len(jax.tree.leaves(data)[0]) if data else 0)
+    return xp.ones(len(jax.tree.leaves(data)[0]) if data else 0)

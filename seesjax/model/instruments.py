@@ -12,10 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from seesjax._jax.kernels import kernel
 from seesjax.data.checks import require_full_rank
 from seesjax.errors import DataError, ModelError
 from seesjax.model.base import Data, Model
 from seesjax.model.markets import MEMBERS, flat
+from seesjax.numerics.arrays import xp
 from seesjax.numerics.conjugate import ConjugateGradients
 
 CONSTANT = "1"
@@ -28,7 +30,7 @@ _LEFT_OVER = 1e-7
 def instruments_of(model: Model, data: Data, weights: Array) -> Array | None:
     """A column for each instrument, net of the fixed effects; None if the model has none."""
     columns = instrument_blocks(model, data)
-    return absorb(model, data, weights, jnp.hstack(columns)) if columns else None
+    return absorb(model, data, weights, xp.hstack(columns)) if columns else None
 
 
 def instrument_blocks(model: Model, data: Data) -> list[Any]:
@@ -49,13 +51,14 @@ def absorbed_labels(model: Model, data: Data) -> list[Any]:
 
 def absorb(model: Model, data: Data, weights: Array, columns: Array) -> Array:
     """The residuals of a weighted regression of `columns` on the model's fixed effects."""
+    labels = absorbed_labels(model, data)
+    return _demeaned(labels, weights, columns) if labels else columns
+
+
+@kernel
+def _demeaned(labels: list[Array], weights: Array, columns: Array) -> Array:
     rows = len(weights)
-    ways = [
-        jnp.unique(labels, return_inverse=True, size=rows)[1].ravel()
-        for labels in absorbed_labels(model, data)
-    ]
-    if not ways:
-        return columns
+    ways = [jnp.unique(each, return_inverse=True, size=rows)[1].ravel() for each in labels]
 
     def totals(values: Array) -> Array:
         weighted = (weights * values.T).T
@@ -68,7 +71,10 @@ def absorb(model: Model, data: Data, weights: Array, columns: Array) -> Array:
     means = _Means(jnp.where(sizes > 0, sizes, 1.0))
     if len(ways) == 1:
         return columns - fitted(means.solve(totals(columns)))
-    normal = lambda effects: totals(fitted(effects)) + _RIDGE * sizes * effects  # noqa: E731
+
+    def normal(effects: Array) -> Array:
+        return totals(fitted(effects)) + _RIDGE * sizes[..., None] * effects
+
     rest = columns - fitted(ConjugateGradients(normal, means, 1e-11, 10_000).solve(totals(columns)))
     left = jnp.abs(means.solve(totals(rest))).max(axis=(0, 1))
     return jnp.where((left <= _LEFT_OVER * jnp.abs(columns).max(axis=0))[None], rest, jnp.nan)

@@ -6,15 +6,15 @@ from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from seesjax.errors import ModelError
 from seesjax.model.base import Data, Model
-from seesjax.model.criteria import UNIT, Criterion
+from seesjax.model.criteria import UNIT, Criterion, unweighted
 from seesjax.model.instruments import instruments_of
 from seesjax.model.markets import MEMBERS
+from seesjax.numerics.arrays import segment_sum, xp
 
 WEIGHTINGS = ("one-step", "two-step")
 
@@ -65,8 +65,8 @@ class Moments(Criterion):
 
     @property
     def _is_head(self) -> Array:
-        rows = jnp.arange(len(self.masses))
-        return jnp.ones(len(rows)) if self.heads is None else (self.heads == rows).astype(float)
+        rows = xp.arange(len(self.masses))
+        return xp.ones(len(rows)) if self.heads is None else (self.heads == rows).astype(float)
 
     def terms(self, model: Model, data: Data, theta: Array, by_row: Array) -> Array:
         # A plain sum over a unit waits for `deviations`, since its rows' instruments differ.
@@ -88,20 +88,32 @@ class Moments(Criterion):
         if self.instruments is not None:
             table = (terms[:, :, None] * self.instruments[:, None]).reshape(len(terms), -1)
         if self.heads is not None:
-            table = jax.ops.segment_sum(table, self.heads, len(table))
-        return table - jnp.outer(self._is_head, self.mean(terms) + self.centre)
+            table = segment_sum(table, self.heads, len(table))
+        return table - xp.outer(self._is_head, self.mean(terms) + self.centre)
 
     def whitened(self, terms: Array) -> Array:
         """The vector whose squared length is −2ℓ."""
-        return jnp.sqrt(self.scale * self.count) * (self.root @ self.mean(terms))
+        mean = self.mean(terms)
+        return xp.sqrt(self.scale * self.count) * (mean if self.root is None else self.root @ mean)
 
     def total(self, terms: Array) -> Array:
-        return -jnp.sum(self.whitened(terms) ** 2) / 2
+        return -xp.sum(self.whitened(terms) ** 2) / 2
 
-    def scores(self, terms: Callable[[Array], Array], size: int) -> Array:
-        still = jnp.zeros(size)
-        slopes = jax.jacfwd(lambda move: self.mean(terms(move)))(still)
-        return -self.scale * self.deviations(terms(still)) @ (self.root.T @ (self.root @ slopes))
+    def slopes(self, terms: Callable[[Array], Array], size: int) -> tuple[Array, Array]:
+        """The terms, and G, the derivative of their mean."""
+        mean = jax.jacfwd(lambda move: (self.mean(found := terms(move)), found), has_aux=True)
+        return mean(xp.zeros(size))[::-1]
+
+    def scores(self, terms: Array, slopes: Array) -> Array:
+        return -self.scale * self.deviations(terms) @ (self.root.T @ (self.root @ slopes))
+
+
+def example_criterion(model: Model, data: Data) -> Criterion:
+    """The model's criterion with equal weights, from which to learn shapes and costs."""
+    if not has_moments(model):
+        return unweighted(data)
+    weights = xp.ones(data[MEMBERS].size) if MEMBERS in data else unweighted(data).weights
+    return Moments.of(model, data, weights)
 
 
 class Weighting(eqx.Module):

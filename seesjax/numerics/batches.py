@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from seesjax._jax.platforms import tuned_for_cpu
 from seesjax._jax.staging import stage
 
 # A batch of this many rows keeps its basis and derivatives in the processor's cache.
@@ -17,12 +18,12 @@ _NUMBERS = 4096
 
 def is_many(rows: int) -> bool:
     """Whether to work in pieces. A GPU does best with all the rows at once."""
-    return rows > 4 * _BATCH and jax.default_backend() == "cpu"
+    return rows > 4 * _BATCH and tuned_for_cpu()
 
 
 def rows_in_cache(function: Callable[..., Any], *example: Any) -> int | None:
     """How many rows to give this function of one row at a time, or None for all of them."""
-    if jax.default_backend() != "cpu":
+    if not tuned_for_cpu():
         return None
     equations = jax.make_jaxpr(function)(*example).eqns
     sizes = (getattr(var.aval, "size", 1) for each in equations for var in each.outvars)

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from seesjax.numerics import linalg
+from seesjax.numerics.arrays import xp
 from seesjax.numerics.newton import Outcome, Probe, newton
 
 # A scale that must shrink a long way then does so tenfold at each step.
@@ -37,46 +37,46 @@ class Box(NamedTuple):
 
     @staticmethod
     def unbounded(size: int) -> "Box":
-        return Box(jnp.full(size, -jnp.inf), jnp.full(size, jnp.inf), jnp.ones(size, dtype=bool))
+        return Box(xp.full(size, -xp.inf), xp.full(size, xp.inf), xp.ones(size, dtype=bool))
 
     def clip(self, theta: Array) -> Array:
         """θ inside the box. A step cut at a bound can miss it by rounding, so it is snapped."""
-        slack = 1e-12 * jnp.abs(theta)
-        theta = jnp.where(theta - slack <= self.lower, self.lower, theta)
-        return jnp.where(theta + slack >= self.upper, self.upper, theta)
+        slack = 1e-12 * xp.abs(theta)
+        theta = xp.where(theta - slack <= self.lower, self.lower, theta)
+        return xp.where(theta + slack >= self.upper, self.upper, theta)
 
     def on_bound(self, theta: Array) -> Array:
         return self.free & ((theta <= self.lower) | (theta >= self.upper))
 
     def blocks(self, theta: Array, direction: Array) -> Array:
         """Which parameters cannot move this way."""
-        stopped = jnp.where(direction > 0, theta >= self.upper, theta <= self.lower)
+        stopped = xp.where(direction > 0, theta >= self.upper, theta <= self.lower)
         return stopped | ~self.free
 
-    def cut(self, theta: Array, step: Array, near: ArrayLike = jnp.inf) -> Array:
+    def cut(self, theta: Array, step: Array, near: ArrayLike = xp.inf) -> Array:
         """The step without its blocked parts, ended at the first bound it meets.
 
         It stops short of a bound that is not yet `near`, since many models are undefined there.
         """
-        step = jnp.where(self.blocks(theta, step), 0.0, step)
-        room = jnp.where(step > 0, self.upper, self.lower) - theta
-        room = jnp.where(jnp.abs(room) > near, _TOWARDS_BOUND * room, room)
-        return step * jnp.min(jnp.where(step == 0, 1.0, jnp.minimum(room / step, 1.0)))
+        step = xp.where(self.blocks(theta, step), 0.0, step)
+        room = xp.where(step > 0, self.upper, self.lower) - theta
+        room = xp.where(xp.abs(room) > near, _TOWARDS_BOUND * room, room)
+        return step * xp.min(xp.where(step == 0, 1.0, xp.minimum(room / step, 1.0)))
 
     def ascent(self, theta: Array, gradient: Array, information: Array) -> Step:
         """The Newton step uphill, where `information` is minus the Hessian."""
         movable = ~self.blocks(theta, gradient)
-        gradient = jnp.where(movable, gradient, 0.0)
+        gradient = xp.where(movable, gradient, 0.0)
         # After Coleman and Li (1996). A scale that must shrink makes ℓ convex, and the step in
         # every other parameter wild. This term mends that, and vanishes with the gradient.
-        room = jnp.abs(jnp.where(gradient > 0, self.upper, self.lower) - theta)
-        is_far = room**2 * jnp.abs(jnp.diagonal(information)) > 1
-        barrier = jnp.diag(jnp.where(is_far, 2 * jnp.abs(gradient) / room, 0.0))
+        room = xp.abs(xp.where(gradient > 0, self.upper, self.lower) - theta)
+        is_far = room**2 * xp.abs(xp.diagonal(information)) > 1
+        barrier = xp.diag(xp.where(is_far, 2 * xp.abs(gradient) / room, 0.0))
         root, _ = linalg.inverse_root(information + barrier, movable)
-        whitened = jnp.sum(root * gradient[:, None], axis=0)
-        variance = jnp.sum(root**2, axis=1)
-        step = self.cut(theta, jnp.sum(root * whitened[None, :], axis=1), jnp.sqrt(variance))
-        return Step(step, jnp.sum(gradient * step), jnp.sum(whitened**2), variance)
+        whitened = xp.sum(root * gradient[:, None], axis=0)
+        variance = xp.sum(root**2, axis=1)
+        step = self.cut(theta, xp.sum(root * whitened[None, :], axis=1), xp.sqrt(variance))
+        return Step(step, xp.sum(gradient * step), xp.sum(whitened**2), variance)
 
 
 def second_order(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array, Array]:

@@ -8,10 +8,9 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from seesjax.numerics.arrays import while_loop, xp
 from seesjax.numerics.linalg import Solver
 
 
@@ -26,7 +25,7 @@ class _State(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class ConjugateGradients:
-    """Solves `apply(x) = rhs` for a symmetric `apply`, with the right-hand sides on the last axis.
+    """Solves `apply(x) = rhs` for a symmetric `apply`. Both have columns on their last axis.
 
     `tolerance` bounds the relative residual, in the preconditioner's norm.
     """
@@ -38,24 +37,24 @@ class ConjugateGradients:
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
         def dot(left: Array, right: Array) -> Array:
-            return jnp.sum(left * right, axis=tuple(range(rhs.ndim - 1)), keepdims=True)
+            return xp.sum(left * right, axis=tuple(range(rhs.ndim - 1)), keepdims=True)
 
         first = self.preconditioner.solve(rhs)
         size = dot(rhs, first)
         goal = self.tolerance**2 * size
 
         def iterate(state: _State) -> _State:
-            image = jax.vmap(self.apply, -1, -1)(state.direction)
+            image = self.apply(state.direction)
             bend = dot(state.direction, image)
             going = state.going & (bend > 0)
-            length = jnp.where(going, state.size / bend, 0.0)
-            x = jnp.where((state.steps == 0) & ~going, first, state.x + length * state.direction)
+            length = xp.where(going, state.size / bend, 0.0)
+            x = xp.where((state.steps == 0) & ~going, first, state.x + length * state.direction)
             residual = state.residual - length * image
             scaled = self.preconditioner.solve(residual)
             size = dot(residual, scaled)
-            direction = scaled + jnp.where(going, size / state.size, 0.0) * state.direction
+            direction = scaled + xp.where(going, size / state.size, 0.0) * state.direction
             return _State(x, residual, direction, size, going & (size > goal), state.steps + 1)
 
-        start = _State(0 * first, rhs, first, size, size > 0, jnp.int64(0))
-        unfinished = lambda state: jnp.any(state.going) & (state.steps < self.max_steps)  # noqa: E731
-        return lax.while_loop(unfinished, iterate, start).x
+        start = _State(0 * first, rhs, first, size, size > 0, xp.int64(0))
+        unfinished = lambda state: xp.any(state.going) & (state.steps < self.max_steps)  # noqa: E731
+        return while_loop(unfinished, iterate, start).x

@@ -6,46 +6,30 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 from seesjax.numerics import linalg
-from seesjax.numerics.krylov import Krylov, solve_linear
+from seesjax.numerics.krylov import Search, solve_linear
 
 Condition = Callable[[Array, Array], Array]
-Factor = linalg.Solver
 
 
-def sensitivity(condition: Condition, x: Array, theta: Array, factor: Factor) -> Array:
-    """dx/dθ, with θ on the last axis. `factor` factorises the condition's Jacobian in x."""
-    if isinstance(factor, Krylov):
-        return -factor.solve(partials(condition, x, theta))
-
-    def solve(_: Any, rhs: Array) -> Array:
-        return factor.solve(rhs[..., None])[..., 0]
-
-    def along(direction: Array) -> Array:
-        return _root_jvp()(condition, x, (theta,), (direction,), solve)
-
-    return jax.vmap(along, out_axes=-1)(jnp.eye(len(theta)))
-
-
-def partials(condition: Condition, x: Array, theta: Array) -> Array:
-    """The condition's derivatives in θ, on a last axis. One at a time, they take little memory."""
-    push = jax.linearize(lambda theta: condition(x, theta), theta)[1]
-    return jnp.moveaxis(lax.map(push, jnp.eye(len(theta))), 0, -1)
-
-
-def implicit_root(condition: Condition, x: Array, theta: Array, factor: Factor) -> Array:
+def implicit_root(
+    condition: Condition,
+    x: Array,
+    theta: Array,
+    factor: linalg.Solver | None,
+    search: Search | None = None,
+) -> Array:
     """The known root `x` as a function of θ, differentiable to any order in every mode.
 
+    `factor` solves with the condition's Jacobian in x, unless there is an iterative `search`.
     jaxopt's own `custom_root` has no forward mode, and its default solver is iterative and
     cannot report a failure; hence this rule and these solves.
     """
-    search = factor.search if isinstance(factor, Krylov) else None
 
     @jax.custom_jvp
-    def root(theta: Array, x: Array, factor: Factor | None) -> Array:
+    def root(theta: Array, x: Array, factor: Any) -> Array:
         return x
 
     @root.defjvp

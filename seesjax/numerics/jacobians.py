@@ -1,28 +1,38 @@
-"""Dense Jacobians in forward mode."""
+"""Derivatives in forward mode, along many directions."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from seesjax._jax.platforms import tuned_for_cpu
+
 _MOST_AT_ONCE = 100
 _BATCH = 16
 
 
-def value_and_jacobian(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-    """The function at the vector `x`, and its derivatives on a new last axis.
+def along(
+    function: Callable[[Any], Any], x: Any, directions: Any, in_turn: bool = False
+) -> tuple[Any, Any]:
+    """The function at `x`, and its derivatives along `directions`, which run over a first axis.
 
-    Many directions are taken in small batches, whose intermediate arrays stay in the cache.
+    On a CPU many directions are taken in small batches, whose intermediate arrays stay in the
+    cache. `in_turn` takes one at a time, so that memory does not grow with their number.
     """
-    size = len(x)
-    if size <= _MOST_AT_ONCE:
-        jacobian, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
-        return value, jacobian
+    count = len(jax.tree.leaves(directions)[0])
+    if not in_turn and (count <= _MOST_AT_ONCE or not tuned_for_cpu()):
+        return jax.vmap(lambda move: jax.jvp(function, (x,), (move,)), 0, (None, 0))(directions)
     value, linear = jax.linearize(function, x)
+    if in_turn:
+        return value, lax.map(linear, directions)
+    places = jnp.arange(count + -count % _BATCH).reshape(-1, _BATCH) % count
+    found = lax.map(lambda at: jax.vmap(linear)(jax.tree.map(lambda x: x[at], directions)), places)
+    return value, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], found)
 
-    def columns(positions: Array) -> Array:
-        return jax.vmap(linear)(jax.nn.one_hot(positions, size, dtype=float))
 
-    batches = lax.map(columns, jnp.arange(size + -size % _BATCH).reshape(-1, _BATCH))
-    return value, jnp.moveaxis(batches.reshape(-1, *value.shape)[:size], 0, -1)
+def value_and_jacobian(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    """The function at the vector `x`, and its derivatives on a new last axis."""
+    value, slopes = along(function, x, jnp.eye(len(x)))
+    return value, jnp.moveaxis(slopes, 0, -1)

@@ -4,15 +4,15 @@
 early, and then stalls on a patient agent's problem. Here a step costs only the directions in use.
 """
 
-import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from seesjax._jax.platforms import tuned_for_cpu
 from seesjax._jax.staging import stage
 
 Linear = Callable[[Array], Array]
@@ -25,59 +25,52 @@ _PROGRESS = 0.9
 
 
 class Search(NamedTuple):
-    """How many directions to keep, and by how much the residual must fall.
+    """How many directions to keep, by how much the residual must fall, and the most products.
 
-    `stride` is how much it falls in one `refine`, which leaves the rest to later ones.
+    `stride` is how much it need fall from a guess, which leaves the rest to later solves.
     """
 
     window: int
-    tolerance: float
-    stride: float
+    tolerance: Any
+    stride: Any = 0.0
+    budget: Any = math.inf
 
 
-@dataclasses.dataclass(frozen=True)
-class Krylov:
-    """A Jacobian held as its product with an array of `shape`. It stands in for a factor."""
+class Solved(NamedTuple):
+    """The solutions, their largest residual in units of the tolerance, and the products taken."""
 
-    product: Linear
-    shape: tuple[int, ...]
-    search: Search
+    x: Array
+    converged: Array
+    excess: Array
+    products: Array
 
-    def solve(self, rhs: Array, transpose: bool = False) -> Array:
-        """Solve for each column on the last axis. One that does not converge gives NaN."""
 
-        def transposed(x: Array) -> Array:
-            return jax.linear_transpose(self.product, x)(x)[0]
+def gmres(product: Linear, rhs: Array, guess: Array, search: Search) -> Solved:
+    """Solve for each column on the last axis. One that is zero costs nothing."""
+    shape, size = rhs.shape[:-1], math.prod(rhs.shape[:-1])
+    flat, _ = stage(lambda x: product(x.reshape(shape)).ravel(), jnp.zeros(size))
 
-        product = transposed if transpose else self.product
-        return self._columns(product, rhs, jnp.zeros_like(rhs), self.search._replace(stride=0.0))[0]
+    def solve(memory: Array, column: tuple[Array, Array]) -> tuple[Array, Solved]:
+        return _minimise_residual(flat, *column, memory, search)
 
-    def refine(self, rhs: Array, guess: Array) -> tuple[Array, Array]:
-        """A better solution than `guess`, and its largest residual, in units of the tolerance."""
-        return self._columns(self.product, rhs, guess, self.search)
-
-    def _columns(
-        self, product: Linear, rhs: Array, guess: Array, search: Search
-    ) -> tuple[Array, Array]:
-        size = math.prod(self.shape)
-        flat, _ = stage(lambda x: product(x.reshape(self.shape)).ravel(), jnp.zeros(size))
-
-        def solve(memory: Array, column: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-            return _minimise_residual(flat, *column, memory, search)
-
-        memory = jnp.zeros((min(search.window, size), 2, size))
-        columns = rhs.reshape(size, -1).T, guess.reshape(size, -1).T
-        solutions, excess = lax.scan(solve, memory, columns)[1]
-        return solutions.T.reshape(rhs.shape), excess.max()
+    memory = jnp.zeros((min(search.window, size), 2, size))
+    columns = rhs.reshape(size, -1).T, guess.reshape(size, -1).T
+    if tuned_for_cpu():
+        each = lax.scan(solve, memory, columns)[1]
+    else:
+        each = jax.vmap(solve, (None, 0))(memory, columns)[1]
+    x = each.x.T.reshape(rhs.shape)
+    return Solved(x, each.converged.all(), each.excess.max(), each.products.max())
 
 
 def solve_linear(product: Linear, rhs: Array, search: Search) -> Array:
-    """Solve `product(x) = rhs`, differentiably."""
+    """Solve `product(x) = rhs`, differentiably. A solve that does not converge gives NaN."""
 
     def solve(product: Linear, rhs: Array) -> Array:
         # Linearising sets apart whatever the product would otherwise recompute at every step.
-        linear = jax.linearize(product, rhs)[1]
-        return Krylov(linear, rhs.shape, search).solve(rhs[..., None])[..., 0]
+        column = rhs[..., None]
+        found = gmres(jax.linearize(product, rhs)[1], column, jnp.zeros_like(column), search)
+        return jnp.where(found.converged, found.x[..., 0], jnp.nan)
 
     return lax.custom_linear_solve(product, rhs, solve, solve)
 
@@ -94,13 +87,13 @@ class _State(NamedTuple):
     memory: Array
     used: Array
     stale: Array
-    restarts: Array
+    products: Array
     target: Array
 
 
 def _minimise_residual(
     product: Linear, rhs: Array, guess: Array, memory: Array, search: Search
-) -> tuple[Array, tuple[Array, Array]]:
+) -> tuple[Array, Solved]:
     """Generalised conjugate residuals, whose iterates are those of GMRES.
 
     `product` is called in one place only, since it is most of what is compiled.
@@ -129,13 +122,14 @@ def _minimise_residual(
         used = used + ~stale
         unsure = jnp.where(norm(residual) > target, used == len(memory), used > _TRUSTED_STEPS)
         direction = jnp.where(fell, residual, pair[1])
-        return _State(x, residual, direction, memory, used, unsure, state.restarts + stale, target)
+        return _State(x, residual, direction, memory, used, unsure, state.products + 1, target)
 
     def unfinished(state: _State) -> Array:
-        return (state.stale | (norm(state.residual) > state.target)) & (state.restarts < _RESTARTS)
+        return (state.stale | (norm(state.residual) > state.target)) & (state.products < budget)
 
+    budget = jnp.minimum(search.budget, _RESTARTS * (len(memory) + 1))
     guess, none = jnp.where(rhs.any(), guess, 0.0), jnp.int64(0)
     first = _State(guess, rhs, rhs, memory, none, guess.any(), none, target_from(rhs))
     last = lax.while_loop(unfinished, step, first)
     left = norm(last.residual)
-    return last.memory, (jnp.where(left <= last.target, last.x, jnp.nan), left / tolerance)
+    return last.memory, Solved(last.x, left <= last.target, left / tolerance, last.products)

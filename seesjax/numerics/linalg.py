@@ -2,23 +2,28 @@
 
 Batched LAPACK calls can deadlock XLA's CPU thread pool, so none is ever issued: tiny matrices
 are inverted in plain array code, and larger ones go to LAPACK one at a time. A GPU keeps its
-batching. Matrices may carry leading axes, which hold independent blocks.
+batching, and the host uses NumPy. Matrices may carry leading axes, which hold independent blocks.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from seesjax._jax.kernels import kernel
+from seesjax.numerics import lapack
+from seesjax.numerics.arrays import on_host, while_loop, xp
+
 _TINY, _WRITTEN_OUT = 10, 3
 # Rounding in a matrix of unit diagonal.
 _EIGENVALUE_FLOOR = 1e-14
 _HELD_EIGENVALUE = 7.389
+SINGULAR = 1e-12
+"""A lower eigenvalue, at unit diagonal, leaves an inverse few digits."""
 
 
 class Solver(Protocol):
@@ -27,7 +32,7 @@ class Solver(Protocol):
     def solve(self, rhs: Array, transpose: bool = False) -> Array: ...
 
 
-class Inverse(eqx.Module):
+class Inverse(NamedTuple):
     """A tiny matrix, held as its inverse."""
 
     inverse: Array
@@ -36,38 +41,41 @@ class Inverse(eqx.Module):
         return product(self.inverse.mT if transpose else self.inverse, rhs)
 
 
-class Cholesky(eqx.Module):
+class Cholesky(NamedTuple):
     """A positive definite matrix, held as its lower triangular root."""
 
     root: Array
 
+    @kernel
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
         return _over_blocks(_cholesky_solve, self.root, rhs)
 
 
-class LU(eqx.Module):
+class LU(NamedTuple):
     """A square matrix, held as its pivoted triangular factors."""
 
     factors: Array
     permutation: Array
 
+    @kernel
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
         solver = _lu_solve_transposed if transpose else _lu_solve
         return _over_blocks(solver, self.factors, self.permutation, rhs)
 
 
-Factor = Inverse | Cholesky | LU
-
-
-def lu(matrix: Array) -> Factor:
+def lu(matrix: Array) -> Solver:
     """Factorise a square matrix. A singular one gives solutions that are not finite."""
+    if on_host():
+        return lapack.lu(matrix)
     if matrix.shape[-1] <= _TINY:
         return Inverse(_over_blocks(_pivoted_inverse, matrix))
     return LU(*_over_blocks(_lu, matrix))
 
 
-def cholesky(matrix: Array) -> tuple[Factor, Array]:
+def cholesky(matrix: Array) -> tuple[Solver, Array]:
     """Factorise a symmetric matrix, and say which blocks are positive definite."""
+    if on_host():
+        return lapack.cholesky(matrix)
     if matrix.shape[-1] <= _TINY:
         inverse, definite = _over_blocks(_swept_inverse, matrix)
         return Inverse(inverse), definite
@@ -75,26 +83,26 @@ def cholesky(matrix: Array) -> tuple[Factor, Array]:
     return Cholesky(root), root[..., -1, -1] > 0
 
 
-def damped_cholesky(matrix: Array) -> tuple[Factor, Array]:
+def damped_cholesky(matrix: Array) -> tuple[Solver, Array]:
     """Factorise, inflating the diagonal of each block until it is positive definite.
 
     Also says whether any block needed it.
     """
-    diagonal = jnp.abs(jnp.diagonal(matrix, axis1=-2, axis2=-1))
+    diagonal = xp.abs(xp.diagonal(matrix, axis1=-2, axis2=-1))
     diagonal = diagonal + 1e-8 * diagonal.max(-1, keepdims=True) + 1e-100
-    identity = jnp.eye(matrix.shape[-1], dtype=bool)
+    identity = xp.eye(matrix.shape[-1], dtype=bool)
 
     def attempt(state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
         _, damping, _ = state
         inflation = (damping[..., None] * diagonal)[..., None]
-        factor, definite = cholesky(jnp.where(identity, matrix + inflation, matrix))
-        damping = jnp.where(definite, damping, jnp.maximum(10 * damping, 3e-5))
-        return factor, damping, ~jnp.all(definite | (damping > 1e6))
+        factor, definite = cholesky(xp.where(identity, matrix + inflation, matrix))
+        damping = xp.where(definite, damping, xp.maximum(10 * damping, 3e-5))
+        return factor, damping, ~xp.all(definite | (damping > 1e6))
 
     blank = Inverse if matrix.shape[-1] <= _TINY else Cholesky
-    start = blank(jnp.zeros_like(matrix)), jnp.zeros(matrix.shape[:-2]), jnp.array(True)
-    factor, damping, _ = lax.while_loop(lambda state: state[2], attempt, start)
-    return factor, jnp.any(damping > 0)
+    start = blank(xp.zeros_like(matrix)), xp.zeros(matrix.shape[:-2]), xp.array(True)
+    factor, damping, _ = while_loop(lambda state: state[2], attempt, start)
+    return factor, xp.any(damping > 0)
 
 
 def solve(matrix: Array, rhs: Array) -> Array:
@@ -106,6 +114,8 @@ def solve(matrix: Array, rhs: Array) -> Array:
 
 def solve_with(factor: Solver, apply: Callable[[Array], Array], rhs: Array) -> Array:
     """Solve `apply(x) = rhs` with a factor in hand. Derivatives reuse the factor."""
+    if on_host():
+        return factor.solve(rhs)
     return lax.custom_linear_solve(
         apply,
         rhs,
@@ -117,8 +127,8 @@ def solve_with(factor: Solver, apply: Callable[[Array], Array], rhs: Array) -> A
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues, and eigenvectors in columns, of one symmetric matrix."""
     if matrix.shape[-1] == 1:
-        return matrix[0], jnp.ones((1, 1))
-    return _eigh(matrix)
+        return matrix[0], xp.ones((1, 1))
+    return lapack.eigh(matrix) if on_host() else _eigh(matrix)
 
 
 def inverse_root(matrix: Array, free: Array) -> tuple[Array, Array]:
@@ -130,30 +140,29 @@ def inverse_root(matrix: Array, free: Array) -> tuple[Array, Array]:
     """
     scale = _unit_scale(matrix, free)
     # An unlikely eigenvalue keeps the held part's eigenvectors apart from the free part's.
-    apart = _HELD_EIGENVALUE * jnp.eye(len(free))
-    values, vectors = eigh(
-        jnp.where(jnp.outer(free, free), matrix * jnp.outer(scale, scale), apart)
-    )
-    stretch = lax.rsqrt(jnp.maximum(jnp.abs(values), _EIGENVALUE_FLOOR))
-    stretch = jnp.where(jnp.sum(vectors**2, axis=0, where=free[:, None]) > 1e-8, stretch, 0.0)
-    return vectors * jnp.outer(scale, stretch), values[0]
+    apart = _HELD_EIGENVALUE * xp.eye(len(free))
+    values, vectors = eigh(xp.where(xp.outer(free, free), matrix * xp.outer(scale, scale), apart))
+    stretch = 1 / xp.sqrt(xp.maximum(xp.abs(values), _EIGENVALUE_FLOOR))
+    stretch = xp.where(xp.sum(vectors**2 * free[:, None], axis=0) > 1e-8, stretch, 0.0)
+    return vectors * xp.outer(scale, stretch), values[0]
+
+
+def whitening(matrix: Array) -> tuple[Array, Array]:
+    """R such that R'R inverts a covariance matrix, and whether it could be inverted."""
+    half, lowest = inverse_root(matrix, xp.ones(len(matrix), dtype=bool))
+    return half.T, lowest > SINGULAR
 
 
 def inverse(matrix: Array, free: Array) -> Array:
     """The inverse of the `free` part of a matrix, with zeros elsewhere."""
-    scale = _unit_scale(matrix, free)
-    scale = jnp.outer(scale, scale)
-    return scale * lu(restrict(scale * matrix, free)).solve(jnp.eye(len(free)))
-
-
-def restrict(matrix: Array, free: Array) -> Array:
-    """The matrix with the identity in every row and column that is not `free`."""
-    return jnp.where(jnp.outer(free, free), matrix, jnp.eye(len(free)))
+    scale, identity = _unit_scale(matrix, free), xp.eye(len(free))
+    scale = xp.outer(scale, scale)
+    return scale * lu(xp.where(xp.outer(free, free), scale * matrix, identity)).solve(identity)
 
 
 def product(left: Array, right: Array) -> Array:
     """`left @ right`, in a form that XLA fuses when the matrices are tiny."""
-    if left.shape[-1] > _TINY:
+    if left.shape[-1] > _TINY or on_host():
         return left @ right
     if left.shape[-1] > _WRITTEN_OUT:
         return jnp.sum(left[..., None] * right[..., None, :, :], axis=-2)
@@ -163,8 +172,8 @@ def product(left: Array, right: Array) -> Array:
 
 
 def _unit_scale(matrix: Array, free: Array) -> Array:
-    size = jnp.abs(jnp.diagonal(matrix))
-    return jnp.where(free, lax.rsqrt(jnp.where(size > 0, size, 1.0)), 0.0)
+    size = xp.abs(xp.diagonal(matrix))
+    return xp.where(free, 1 / xp.sqrt(xp.where(size > 0, size, 1.0)), 0.0)
 
 
 def _over_blocks(function: Callable[..., Any], matrix: Array, *rest: Array) -> Any:

@@ -1,14 +1,16 @@
-"""The damped Newton loop that serves every estimator and every equilibrium solve."""
+"""The damped Newton method that serves every estimator and every equilibrium solve."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from seesjax._jax.staging import select, stage
+from seesjax.console import show_progress
+from seesjax.numerics.arrays import on_host, select, xp
+from seesjax.numerics.driver import Iteration, drive
 from seesjax.status import Status
 
 RUNNING = -1
@@ -38,11 +40,19 @@ class Probe(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """The last accepted probe, how the loop ended, and how many probes it took."""
+    """The last accepted probe, how the search stands, and how many probes it has taken.
+
+    `length` is the share of the probe's step that is to be tried next.
+    """
 
     probe: Probe
     status: Array
     steps: Array
+    length: Array
+
+    @property
+    def trial(self) -> Any:
+        return _moved(self.probe, self.steps > 0, self.length)
 
     @property
     def converged(self) -> Array:
@@ -51,45 +61,62 @@ class Outcome(NamedTuple):
     @property
     def point(self) -> Any:
         """The solution. The last step is free and squares the error, so it is taken."""
-        probe = self.probe
-        return jax.tree.map(
-            lambda x, step: jnp.where(self.converged, x + step, x), probe.point, probe.step
-        )
+        return _moved(self.probe, self.converged, 1.0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Newton(Iteration[Outcome]):
+    """Follow the probes' steps, shortening them until the merit falls."""
+
+    tolerance: Any
+    max_steps: Any
+    shown: bool = False
+
+    def init(self, trial: Any, blank: Probe) -> Outcome:
+        return Outcome(blank._replace(point=trial), xp.int64(RUNNING), xp.int64(0), xp.float64(1))
+
+    def step(self, state: Outcome, result: Probe) -> Outcome:
+        best, length, first = state.probe, state.length, state.steps == 0
+        if self.shown and on_host():
+            show_progress(step=state.steps + 1)
+        usable = (result.failure == 0) & xp.isfinite(result.merit + result.distance)
+        fell = result.merit <= best.merit - _SUFFICIENT_DECREASE * length * best.slope
+        closer = (best.distance < _NEAR) & (result.distance < best.distance / 4)
+        accept = first | (usable & (fell | closer))
+
+        longer = xp.minimum(xp.maximum(4 * length, 0.25), 1.0)
+        length = xp.where(accept, longer, _shorten(best, result, length))
+        best = select(accept, result, best)
+        status = xp.where(state.steps + 1 >= self.max_steps, Status.MAX_STEPS, RUNNING)
+        status = xp.where(length < _SHORTEST_STEP, Status.STALLED, status)
+        at_rounding_floor = (best.distance < _CLOSE) & (length < 0.1)
+        done = (best.distance < self.tolerance) | at_rounding_floor
+        status = xp.where(done, Status.CONVERGED, status)
+        failure = xp.where(result.failure == 0, Status.NOT_FINITE, result.failure)
+        return Outcome(best, xp.where(first & ~usable, failure, status), state.steps + 1, length)
+
+    def terminate(self, state: Outcome) -> Array:
+        return state.status != RUNNING
 
 
 def newton(
-    probe: Callable[[Any], Probe], start: Any, tolerance: ArrayLike, max_steps: ArrayLike
+    probe: Callable[[Any], Probe],
+    start: Any,
+    tolerance: ArrayLike,
+    max_steps: ArrayLike,
+    shown: bool = False,
 ) -> Outcome:
-    """Follow the probe's steps, shortening them until the merit falls. `probe` is traced once."""
-    probe, blank = stage(probe, start)
+    """Run Newton's method. With `shown`, a fit's progress line counts its steps."""
+    return drive(Newton(tolerance, max_steps, shown), probe, start)
 
-    def iterate(state: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
-        (best, _, steps), length = state
-        first = steps == 0
-        trial = probe(jax.tree.map(lambda x, step: x + length * step, best.point, best.step))
-        usable = (trial.failure == 0) & jnp.isfinite(trial.merit + trial.distance)
-        fell = trial.merit <= best.merit - _SUFFICIENT_DECREASE * length * best.slope
-        closer = (best.distance < _NEAR) & (trial.distance < best.distance / 4)
-        accept = first | (usable & (fell | closer))
 
-        length = jnp.where(accept, jnp.clip(4 * length, 0.25, 1.0), _shorten(best, trial, length))
-        best = select(accept, trial, best)
-        status = jnp.where(steps + 1 >= max_steps, Status.MAX_STEPS, RUNNING)
-        status = jnp.where(length < _SHORTEST_STEP, Status.STALLED, status)
-        at_rounding_floor = (best.distance < _CLOSE) & (length < 0.1)
-        done = (best.distance < tolerance) | at_rounding_floor
-        status = jnp.where(done, Status.CONVERGED, status)
-        failure = jnp.where(trial.failure == 0, Status.NOT_FINITE, trial.failure)
-        status = jnp.where(first & ~usable, failure, status)
-        return Outcome(best, status, steps + 1), length
-
-    state = Outcome(blank._replace(point=start), jnp.int64(RUNNING), jnp.int64(0)), jnp.float64(1)
-    return lax.while_loop(lambda state: state[0].status == RUNNING, iterate, state)[0]
+def _moved(probe: Probe, moves: Array, length: Any) -> Any:
+    return jax.tree.map(lambda x, step: xp.where(moves, x + length * step, x), *probe[:2])
 
 
 def _shorten(best: Probe, trial: Probe, length: Array) -> Array:
     """The minimum of the parabola through the rejected trial, within safe limits."""
     promised = length * best.slope
     ratio = 0.5 * promised / (trial.merit - best.merit + promised)
-    known = jnp.isfinite(ratio) & (trial.failure == 0)
-    return length * jnp.where(known, jnp.clip(ratio, 0.1, 0.5), 0.25)
+    known = xp.isfinite(ratio) & (trial.failure == 0)
+    return length * xp.where(known, xp.minimum(xp.maximum(ratio, 0.1), 0.5), 0.25)

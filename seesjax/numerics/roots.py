@@ -3,27 +3,23 @@
 Unknowns have shape (blocks, size), and each block's equations read that block alone.
 """
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from seesjax._jax.staging import stage
 from seesjax.numerics import linalg
-from seesjax.numerics.jacobians import value_and_jacobian
-from seesjax.numerics.krylov import Krylov, Search
+from seesjax.numerics.arrays import while_loop, xp
+from seesjax.numerics.driver import Iteration, drive
 from seesjax.numerics.newton import Probe, newton
 
-Function = Callable[[Array], Array]
+Linearise = Callable[[Array], tuple[Array, linalg.Solver]]
+"""The equations' value at a point, and what solves with their Jacobian there."""
 
-# On the squared relative step.
-_TOLERANCE = 1e-18
+TOLERANCE = 1e-18
+"""On the squared relative step."""
 _MAX_STEPS = 100
-# Each Newton step mends the error of the last, so an iterative solve for it may be rough.
-_ROUGH = 1e-3
-_MAX_ITERATIVE_STEPS = 40
 _SHORTEST_STEP = 1e-12
 _ATTEMPTS = 3
 _RELAXATIONS = 200
@@ -34,93 +30,122 @@ class Roots(NamedTuple):
 
     point: Array
     step: Array
-    factor: linalg.Solver
+    factor: Any
     merit: Array
     found: Array
 
 
-def linearise(
-    function: Function, x: Array, search: Search | None = None
-) -> tuple[Array, linalg.Solver]:
-    """The function's value, and the factor of its Jacobian. With `search`, no matrix is formed."""
-    if search is not None:
-        value, product = jax.linearize(function, x)
-        return value, Krylov(product, x.shape, search)
-    still = jnp.zeros(x.shape[1])
-    value, jacobian = value_and_jacobian(lambda shift: function(x + shift[None]), still)
-    return value, linalg.lu(jacobian)
+def examine(linearise: Linearise, x: Array) -> Roots:
+    """How near `x` is to a root."""
+    value, factor = linearise(x)
+    step = -factor.solve(value[..., None])[..., 0]
+    return Roots(x, step, factor, _total(value**2), _distance(x, step) < TOLERANCE)
 
 
 def find_root(
-    function: Function, start: Array, search: Search | None = None, tolerance: float = _TOLERANCE
+    examine: Callable[[Array], Roots],
+    start: Array,
+    tolerance: float = TOLERANCE,
+    max_steps: Any = _MAX_STEPS,
 ) -> Roots:
     """The root nearest `start`, stable or not, of a single block."""
 
     def probe(x: Array) -> Probe:
-        roots = _examine(function, x, search and search._replace(tolerance=_ROUGH))
-        merit, factor = roots.merit[0], None if search else roots.factor
-        return Probe(x, roots.step, merit, 2 * merit, _distance(x, roots.step)[0], factor)
+        roots = examine(x)
+        merit = roots.merit[0]
+        return Probe(x, roots.step, merit, 2 * merit, _distance(x, roots.step)[0], roots.factor)
 
-    outcome = newton(probe, start, tolerance, _MAX_ITERATIVE_STEPS if search else _MAX_STEPS)
+    outcome = newton(probe, start, tolerance, max_steps)
     last = outcome.probe
-    point, step, factor = last.point, last.step, last.details
-    if search:
-        # A product cannot leave the loop, so it is formed anew, and may as well be a step further.
-        point, step = outcome.point, jnp.zeros_like(step)
-        factor = linearise(function, point, search)[1]
-    return Roots(point, step, factor, last.merit[None], outcome.converged[None])
+    return Roots(last.point, last.step, last.details, last.merit[None], outcome.converged[None])
 
 
-def find_many_roots(function: Function, start: Array, relax: bool) -> Roots:
-    """The root nearest `start` in each of many small blocks, each with its own step length.
+class _Blocks(NamedTuple):
+    roots: Roots
+    length: Array
+    steps: Array
 
-    With `relax`, the function is x − Ψ(x), and a block that is stuck where its Jacobian is
-    singular is freed by damped iterations of Ψ. The state is kept to a few arrays, because
-    carrying it through the loop is most of the cost.
-    """
-    examine, blank = stage(lambda x: _examine(function, x), start)
-
-    def unfinished(state: tuple[Roots, Array, Array]) -> Array:
-        roots, length, count = state
-        return jnp.any(~roots.found & (length > _SHORTEST_STEP)) & (count < _MAX_STEPS)
-
-    def iterate(state: tuple[Roots, Array, Array]) -> tuple[Roots, Array, Array]:
+    @property
+    def trial(self) -> Array:
         # A rejected block is walked back along the step it took, so no best point is stored.
-        last, length, count = state
-        ahead = jnp.where(length[:, None] == 1, last.step, -last.step)
-        roots = examine(jnp.where(last.found[:, None], last.point, last.point + ahead))
-        fell = (count == 0) | roots.found | (roots.merit < last.merit)
-        roots = roots._replace(
-            step=jnp.where(fell[:, None], roots.step, last.step / 2),
-            merit=jnp.where(fell, roots.merit, last.merit),
+        last = self.roots
+        ahead = xp.where(self.length[:, None] == 1, last.step, -last.step)
+        return xp.where(last.found[:, None], last.point, last.point + ahead)
+
+
+@dataclasses.dataclass(frozen=True)
+class _BlockNewton(Iteration[_Blocks]):
+    """Each block has its own step length. The state is small, as carrying it is the main cost."""
+
+    def init(self, trial: Array, blank: Roots) -> _Blocks:
+        return _Blocks(blank._replace(point=trial), xp.ones(len(trial)), xp.int64(0))
+
+    def step(self, state: _Blocks, result: Roots) -> _Blocks:
+        last = state.roots
+        fell = (state.steps == 0) | result.found | (result.merit < last.merit)
+        roots = result._replace(
+            step=xp.where(fell[:, None], result.step, last.step / 2),
+            merit=xp.where(fell, result.merit, last.merit),
         )
-        usable = jnp.isfinite(roots.merit + _total(roots.step))
-        return roots, jnp.where(usable, jnp.where(fell, 1.0, length / 2), 0.0), count + 1
+        usable = xp.isfinite(roots.merit + _total(roots.step))
+        length = xp.where(usable, xp.where(fell, 1.0, state.length / 2), 0.0)
+        return _Blocks(roots, length, state.steps + 1)
 
-    def attempt(state: tuple[Roots, Array]) -> tuple[Roots, Array]:
-        last, number = state
-        x = start
-        if relax:
-            x = lax.fori_loop(0, number * _RELAXATIONS, lambda _, x: x - function(x) / 2, x)
-        x = jnp.where(last.found[:, None], last.point, jnp.where(jnp.isfinite(x), x, start))
-        first = blank._replace(point=x), jnp.ones(len(x)), jnp.int64(0)
-        return lax.while_loop(unfinished, iterate, first)[0], number + 1
-
-    def again(state: tuple[Roots, Array]) -> Array:
-        return ~jnp.all(state[0].found) & (state[1] < (_ATTEMPTS if relax else 1))
-
-    return lax.while_loop(again, attempt, (blank, jnp.int64(0)))[0]
+    def terminate(self, state: _Blocks) -> Array:
+        going = ~state.roots.found & (state.length > _SHORTEST_STEP)
+        return ~xp.any(going) | (state.steps >= _MAX_STEPS)
 
 
-def _examine(function: Function, x: Array, search: Search | None = None) -> Roots:
-    value, factor = linearise(function, x, search)
-    step = -factor.solve(value[..., None])[..., 0]
-    return Roots(x, step, factor, _total(value**2), _distance(x, step) < _TOLERANCE)
+class _Attempts(NamedTuple):
+    roots: Roots
+    number: Array
+
+    @property
+    def trial(self) -> tuple[Array, Array, Array]:
+        return self.roots.point, self.roots.found, self.number
+
+
+@dataclasses.dataclass(frozen=True)
+class _UntilFound(Iteration[_Attempts]):
+    def init(self, trial: Any, blank: Roots) -> _Attempts:
+        return _Attempts(blank, xp.int64(0))
+
+    def step(self, state: _Attempts, result: Roots) -> _Attempts:
+        return _Attempts(result, state.number + 1)
+
+    def terminate(self, state: _Attempts) -> Array:
+        return xp.all(state.roots.found) | (state.number >= _ATTEMPTS)
+
+
+def find_many_roots(
+    linearise: Linearise, start: Array, gap: Callable[[Array], Array] | None
+) -> Roots:
+    """The root nearest `start` in each of many small blocks.
+
+    If the equations are a `gap` x − Ψ(x), a block that is stuck where its Jacobian is singular is
+    freed by damped iterations of Ψ.
+    """
+
+    def solve(x: Array) -> Roots:
+        return drive(_BlockNewton(), lambda x: examine(linearise, x), x).roots
+
+    def attempt(trial: tuple[Array, Array, Array]) -> Roots:
+        assert gap is not None
+        last, found, number = trial
+        _, x = while_loop(
+            lambda state: state[0] < number * _RELAXATIONS,
+            lambda state: (state[0] + 1, state[1] - gap(state[1]) / 2),
+            (xp.int64(0), start),
+        )
+        return solve(xp.where(found[:, None], last, xp.where(xp.isfinite(x), x, start)))
+
+    first = start, xp.zeros(len(start), dtype=bool), xp.int64(0)
+    return solve(start) if gap is None else drive(_UntilFound(), attempt, first).roots
 
 
 def _distance(x: Array, step: Array) -> Array:
-    return _total((step / (1 + jnp.abs(x))) ** 2)
+    return _total((step / (1 + xp.abs(x))) ** 2)
 
 
 def _total(x: Array) -> Array:
-    return linalg.product(x, jnp.ones((x.shape[1], 1)))[:, 0]
+    return linalg.product(x, xp.ones((x.shape[1], 1)))[:, 0]

@@ -6,7 +6,8 @@ from seesjax._jax.calls import TraceScope
 from seesjax.data.frame import Frame
 from seesjax.data.survey import Survey
 from seesjax.estimators.base import Estimator
-from seesjax.fitting.escalation import Answer, Task, settle
+from seesjax.fitting.drivers import Task
+from seesjax.fitting.policy import Answer, settle
 from seesjax.model.base import Data, Model
 from seesjax.model.options import Options
 from seesjax.model.solution import Solution

@@ -10,8 +10,8 @@ import pandas as pd
 
 from seesjax.data.frame import Frame
 from seesjax.errors import ConvergenceWarning, ModelError
+from seesjax.fitting.validation import check_indices
 from seesjax.io.table import Table
-from seesjax.kinds.validation import check_indices
 from seesjax.results.clusters import weights_of
 from seesjax.results.context import FitContext
 from seesjax.results.derived import known_note, replaced

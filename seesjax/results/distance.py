@@ -2,12 +2,12 @@
 
 import dataclasses
 
-import jax
 import numpy as np
 
-from seesjax._jax.compiling import compiled
+from seesjax._jax.calls import trace_scope
 from seesjax.errors import ModelError
 from seesjax.estimators.inference.distance import distance_to_mle
+from seesjax.fitting.policy import attempt_at
 from seesjax.kinds.continuous.galerkin import fine_sieve
 from seesjax.kinds.registry import kind_of
 from seesjax.model.continuous import ContinuousModel, state_dimensions
@@ -18,9 +18,6 @@ from seesjax.sieves import Sieve
 
 # The exact equilibrium of a coupled model takes a dense solve, whose cost is cubic in this.
 _MOST_UNKNOWNS_UNASKED = 3000
-
-
-_distance_to_mle = compiled(distance_to_mle)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,11 +75,12 @@ def check_of(record: Record, fit: FitContext) -> Check:
     model = fit.model.sieve_form() if record.sieved else fit.model
     solution = dataclasses.replace(record.solution, path=None, starts=None)
     arguments = model, fit.data, solution, fit.options, fit.sampling.weights, _sieve(fit)
-    return jax.device_get(_distance_to_mle(*arguments))
+    with trace_scope(), np.errstate(all="ignore"):
+        return distance_to_mle(*arguments)
 
 
 def _sieve(fit: FitContext) -> Sieve | None:
     """The sieve that gave the answer, where the check depends on it. Others share one program."""
     if kind_of(fit.model.sieve_form()).by_row:
         return None
-    return getattr(fit.task.attempt(fit.answer.place), "sieve", None)
+    return getattr(attempt_at(fit.task, fit.answer.place), "sieve", None)

@@ -12,8 +12,8 @@ from seesjax._jax.compiling import compiled
 from seesjax.data.formulas import bind_once
 from seesjax.data.frame import Frame
 from seesjax.errors import ModelError, require_count
+from seesjax.fitting.validation import check_definition
 from seesjax.kinds.registry import system_of
-from seesjax.kinds.validation import check_definition
 from seesjax.model.base import Data, Model, Row
 from seesjax.model.options import Values, theta_vector
 from seesjax.model.parameters import Theta

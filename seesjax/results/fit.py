@@ -4,7 +4,7 @@ import warnings
 from typing import Any
 
 from seesjax._jax.calls import trace_scope
-from seesjax._jax.watching import watching
+from seesjax.console import progress_line
 from seesjax.data.checks import require_rows
 from seesjax.data.formulas import bind_once
 from seesjax.data.frame import Frame
@@ -12,9 +12,10 @@ from seesjax.data.survey import Survey
 from seesjax.errors import ConvergenceWarning
 from seesjax.estimators.base import Estimator
 from seesjax.estimators.sees import SEES
-from seesjax.fitting.escalation import Task, settle
+from seesjax.fitting.drivers import Task
 from seesjax.fitting.identification import check_moments
-from seesjax.kinds.validation import check, check_definition
+from seesjax.fitting.policy import settle
+from seesjax.fitting.validation import check, check_definition
 from seesjax.model.base import Data, Model
 from seesjax.model.options import COV_TYPES, Bounds, Options, Values
 from seesjax.model.weights import Sampling, with_units
@@ -84,12 +85,11 @@ def fit(
     require_rows(design.frame.n_rows, int(options.free.sum()))
     model.check(arrays, options.free)
     sampling = Sampling.of(design, arrays)
-    with trace_scope(apart=True) as seen:
+    with trace_scope(apart=True) as seen, progress_line(progress):
         seen.hold(model)
         check(model, arrays, estimator, design.frame)
         check_moments(model, arrays, estimator, options, sampling)
-        with watching(progress):
-            answer = settle(Task(model, arrays, estimator, options, sampling))
+        answer = settle(Task(model, arrays, estimator, options, sampling))
     cov_type = COV_TYPES[options.cov_type]
     context = FitContext(
         model, arrays, estimator, options, cov_type, sampling, design, answer, seen

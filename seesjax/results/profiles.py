@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from seesjax.errors import ConvergenceWarning
-from seesjax.fitting.escalation import settle
+from seesjax.fitting.policy import settle
 from seesjax.io.table import Table
 from seesjax.model.options import COV_TYPES
 from seesjax.model.parameters import spread

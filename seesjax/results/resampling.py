@@ -16,7 +16,8 @@ from seesjax._jax.calls import trace_scope
 from seesjax._jax.compiling import compiled
 from seesjax.errors import ConvergenceWarning, require_count
 from seesjax.estimators.base import Estimator
-from seesjax.fitting.escalation import Answer, Task, Verdict, escalate
+from seesjax.fitting.drivers import Task
+from seesjax.fitting.policy import Answer, Verdict, attempt_at, escalate
 from seesjax.fitting.pure import run
 from seesjax.io.table import Table
 from seesjax.model.base import Data, Model
@@ -124,7 +125,7 @@ def resampled_weights(units: np.ndarray, replications: int, seed: int) -> Iterat
 
 def _verdicts(task: Task, place: int, chunks: Iterator[np.ndarray]) -> Iterator[Verdict]:
     """Run the attempt that gave the estimate on whole chunks, and its remedies one by one."""
-    attempt = task.attempt(place)
+    attempt = attempt_at(task, place)
     for chunk in chunks:
         found = _refit(task.model, task.data, attempt, task.options, task.sampling, chunk)
         for counts, *verdict in zip(chunk, *jax.device_get(found), strict=True):

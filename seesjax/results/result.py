@@ -281,7 +281,8 @@ class Result(Attributes):
 
     def _measured_distance(self) -> Distance:
         if self._distance is None:
-            fit = self._live("The distance to the MLE")
+            has_check = self._record.solution.check is not None
+            fit = (self._given if has_check else self._live)("The distance to the MLE")
             # The record keeps the check, so that a saved fit can be tested too.
             self._record = peaks.checked(self._record, fit)
             self._distance = measure(self._record, fit)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from seesjax.fitting.escalation import FAR
+from seesjax.fitting.policy import FAR
 from seesjax.io.table import Table
 from seesjax.results import clusters, moments
 from seesjax.results.distance import Distance

@@ -22,10 +22,14 @@ _ROUGHNESS = 1e-5
 _GAIN = 2.0
 
 
+Network = list[tuple[Array, Array]]
+"""The weights and biases of each hidden layer."""
+
+
 class Layers(NamedTuple):
     """The hidden layers, and the mixture of their outputs that is orthonormal on the unit cube."""
 
-    network: eqx.nn.MLP
+    network: Network
     mixing: Array
 
 
@@ -90,8 +94,9 @@ class Neural(Basis):
 
     def first_features(self, dimensions: int) -> Layers:
         """The features before training."""
-        key, act = jax.random.key(self.seed), _Activation()
-        network = eqx.nn.MLP(dimensions, self.width, self.width, self.depth - 1, act, act, key=key)
+        key = jax.random.key(self.seed)
+        drawn = eqx.nn.MLP(dimensions, self.width, self.width, self.depth - 1, key=key)
+        network: Any = [(layer.weight, layer.bias) for layer in drawn.layers]
         network = jax.tree.map(lambda x: _GAIN * x, network)
         return orthonormal(network)
 
@@ -102,7 +107,7 @@ class Neural(Basis):
         )
 
 
-def orthonormal(network: eqx.nn.MLP) -> Layers:
+def orthonormal(network: Network) -> Layers:
     """The network's features. Raw units are nearly collinear, which would ruin Newton's method."""
     units = _sampled_units(network)
     variances, axes = linalg.eigh(units.T @ units / len(units))
@@ -115,7 +120,7 @@ def overlap(new: Layers, old: Layers) -> Array:
     return left.T @ right / len(left)
 
 
-def following(features: Layers, network: eqx.nn.MLP) -> Layers:
+def following(features: Layers, network: Network) -> Layers:
     """The features of a nearby network, mixed to stay closest to `features`, to first order.
 
     A derivative through these shows only what the last layer could not do by itself.
@@ -124,19 +129,18 @@ def following(features: Layers, network: eqx.nn.MLP) -> Layers:
     return Layers(network, features.mixing - features.mixing @ change)
 
 
-class _Activation(eqx.Module):
-    """Shaped like tanh, but cheaper. As a module it leaves the network a tree of arrays alone."""
-
-    def __call__(self, x: Array) -> Array:
-        return x * lax.rsqrt(1 + x * x)
-
-
-def _units(network: eqx.nn.MLP, points: Array) -> Array:
+def _units(network: Network, points: Array) -> Array:
     """A constant, the centred inputs and the last hidden layer, at points in the unit cube."""
     inputs = 2 * points.reshape(-1, points.shape[-1]) - 1
-    units = jnp.hstack([jnp.ones((len(inputs), 1)), inputs, jax.vmap(network)(inputs)])
+    hidden = inputs
+    for weights, biases in network:
+        hidden = hidden @ weights.T + biases[None]
+        # Shaped like tanh, but cheaper.
+        hidden = hidden * lax.rsqrt(1 + hidden * hidden)
+    units = jnp.hstack([jnp.ones((len(inputs), 1)), inputs, hidden])
     return units.reshape(*points.shape[:-1], -1)
 
 
-def _sampled_units(network: eqx.nn.MLP) -> Array:
-    return _units(network, jnp.asarray(halton(16 * int(network.out_size), int(network.in_size))))
+def _sampled_units(network: Network) -> Array:
+    width, dimensions = network[0][0].shape
+    return _units(network, jnp.asarray(halton(16 * width, dimensions)))

@@ -13,7 +13,7 @@ import numpy as np
 
 from seesjax.estimators.base import Estimator
 from seesjax.estimators.sees import AMLE, SEES
-from seesjax.fitting.escalation import Task
+from seesjax.fitting.drivers import Task
 from seesjax.model.weights import Sampling
 from seesjax.sieves import BSpline
 from seesjax.status import Status
@@ -128,7 +128,7 @@ def _repeats(experiment: Experiment, estimator: Estimator, number: int, then: Re
         if isinstance(estimator, SEES):
             omega = float(then["omega"]) if np.isfinite(then["omega"]) else None
             again = SEES(estimator.algorithm, sieve, omega, points=estimator.points)
-        found = task.run(next(again.attempts(model, data)).attempt, then["theta"])
+        found = task.run(next(again._remedies(model, data)).attempt, then["theta"])
         now = {name: getattr(found, name) for name in ("status", "theta", "std_errors", "loglik")}
         if _agree(then, now, _SOLVERS):
             return True

@@ -15,7 +15,7 @@ from seesjax.data.checks import require_rows
 from seesjax.data.formulas import covariate_columns
 from seesjax.estimators.base import Estimator
 from seesjax.fitting.identification import check_moments
-from seesjax.kinds.validation import check, check_indices, indexes_by_data
+from seesjax.fitting.validation import check, check_indices, indexes_by_data
 from seesjax.model.base import Model
 from seesjax.model.options import COV_TYPES, Options
 from seesjax.studies.designs import Design

@@ -12,7 +12,8 @@ from jax.sharding import Mesh, PartitionSpec
 
 from seesjax._jax.compiling import compiled
 from seesjax._jax.footprint import Footprint
-from seesjax.fitting.escalation import Answer, Task, Verdict, escalate
+from seesjax.fitting.drivers import Task
+from seesjax.fitting.policy import Answer, Verdict, escalate
 from seesjax.fitting.pure import run
 from seesjax.kinds.drawing import Truth
 from seesjax.model.base import Data, Model
@@ -60,7 +61,7 @@ class Batches(eqx.Module):
 def replicate(experiment: Experiment, number: Array) -> dict[str, Array]:
     """Draw one sample, and make each estimator's first attempt. XLA drops what is not kept here."""
     model, drawn = experiment.model, _draw(experiment, number)
-    attempts = [next(each.attempts(model, drawn.data)).attempt for each in experiment.estimators]
+    attempts = [next(each._remedies(model, drawn.data)).attempt for each in experiment.estimators]
     rows = [_kept(run(model, drawn.data, each, experiment.options)) for each in attempts]
     numbers = {name: jnp.array([row[name] for row in rows]) for name in rows[0]}
     status = jnp.where(drawn.ok, numbers.pop("status"), int(Status.BAD_DRAW)).astype(jnp.int8)

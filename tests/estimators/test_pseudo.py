@@ -7,7 +7,7 @@ from scipy.special import lambertw
 from statsmodels.nonparametric.kernel_regression import KernelReg
 
 import seesjax as sj
-from seesjax.estimators.kernel import cross_validated_bandwidth, local_linear
+from seesjax.estimators.smoothing import cross_validated_bandwidth, local_linear
 from tests.cases import Regression, regression_data, sample
 
 

@@ -13,7 +13,7 @@ import statsmodels.api as sm
 from jax.scipy.stats import norm
 
 import seesjax as sj
-from seesjax.fitting.escalation import Answer, Verdict, escalate
+from seesjax.fitting.policy import Answer, Verdict, escalate
 from seesjax.kinds.sampled.projection import Projection
 from seesjax.kinds.sampled.states import Sample
 from seesjax.model.parameters import Theta

@@ -8,10 +8,10 @@ from scipy import optimize
 
 import seesjax as sj
 from seesjax._jax.compiling import compiled
-from seesjax.estimators.algorithms import outer_likelihood
-from seesjax.kinds.penalised import Point, maximise_penalised
+from seesjax.kinds.penalised import maximise_penalised
 from seesjax.kinds.problem import Weights
 from seesjax.kinds.registry import problem_of
+from seesjax.kinds.scored import Point
 from seesjax.model.criteria import Likelihood
 from seesjax.model.parameters import Theta
 from seesjax.numerics import batches, implicit, linalg
@@ -81,13 +81,13 @@ def assert_equal_to_autodiff(model, data, sieve, totals):
             model, jax.device_put(data), Likelihood(jnp.ones(rows)), jnp.asarray(theta), sieve
         )
 
-    beta = rng.standard_normal(jax.eval_shape(lambda t: problem().start(t), theta).shape) / 3
+    beta = rng.standard_normal(jax.eval_shape(lambda t: problem().guess(t), theta).shape) / 3
 
     def criterion(x):
         loglik, penalty = totals(x[: beta.size].reshape(beta.shape), x[beta.size :])
         return loglik - OMEGA * penalty
 
-    found = compiled(lambda *point: problem().derivatives(*point, WEIGHTS))(beta, theta)
+    found = compiled(lambda *point: problem().derivatives(Point(*point), WEIGHTS))(beta, theta)
     plain = compiled(lambda x: (*jax.value_and_grad(criterion)(x), jax.hessian(criterion)(x)))
     value, gradient, hessian = plain(np.r_[beta.ravel(), theta])
     border = np.reshape(found.beta_theta, (beta.size, -1))
@@ -169,9 +169,9 @@ class PaperMonopoly:
 
 def test_monopoly_derivatives_equal_the_papers():
     paper, beta = PaperMonopoly(), np.linspace(-0.2, 0.9, 6) ** 2
-    derive = compiled(lambda *point: paper.problem(Grid(1000)).derivatives(*point, WEIGHTS))
+    derive = compiled(lambda *point: paper.problem(Grid(1000)).derivatives(Point(*point), WEIGHTS))
     found = derive(beta[None], np.array([1.3]))
-    ours = found.loglik_beta[0], found.beta[0], -found.beta_beta[0], -found.beta_theta[0, :, 0]
+    ours = found.score.beta[0], found.beta[0], -found.beta_beta[0], -found.beta_theta[0, :, 0]
     for value, expected in zip(ours, paper.derivatives(beta, 1.3), strict=True):
         np.testing.assert_allclose(value, expected, rtol=1e-10, atol=1e-10)
 
@@ -180,10 +180,10 @@ def outer_derivatives(problem, theta, weights):
     """The nested algorithm's value, gradient and information, after an exact inner solve."""
     held = Box.unbounded(len(theta))._replace(free=jnp.zeros(len(theta), dtype=bool))
     inner = maximise_penalised(
-        problem, Point(problem.start(theta), theta), held, weights, 1e-20, 60
+        problem, Point(problem.guess(theta), theta), held, weights, 1e-20, 60
     )
-    return inner.probe.point, outer_likelihood(
-        problem, inner.probe.point, inner.probe.details, weights
+    return inner.probe.point, problem.outer_likelihood(
+        inner.probe.point, inner.probe.details, weights
     )
 
 

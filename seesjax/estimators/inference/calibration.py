@@ -13,18 +13,28 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from seesjax._jax.kernels import kernel
 from seesjax._jax.staging import depends_on
 from seesjax.errors import ModelError
-from seesjax.estimators.base import Optimum
 from seesjax.kinds.exact import reduce
 from seesjax.kinds.registry import kind_of
-from seesjax.kinds.system import Equations
+from seesjax.kinds.scored import Point
+from seesjax.kinds.solvable import Solvable
 from seesjax.model.base import Data, Model
 from seesjax.model.criteria import Criterion
+from seesjax.model.solution import Fitted
 
 
+@kernel
 def calibration_scores(
-    model: Model, data: Data, weights: Array, criterion: Criterion, optimum: Optimum, scores: Array
+    model: Model,
+    data: Data,
+    weights: Array,
+    criterion: Criterion,
+    fitted: Fitted,
+    theta: Array,
+    scores: Array,
+    is_pseudo: bool,
 ) -> Array:
     """What each row adds to the `scores` by way of `model.calibrate`."""
     given = {id(leaf) for leaf in jax.tree.leaves(model)}
@@ -34,9 +44,9 @@ def calibration_scores(
     if not jax.tree.leaves(estimated):
         return jnp.zeros_like(scores)
 
-    def equations(estimated: Any) -> tuple[Equations, Array]:
+    def equations(estimated: Any) -> tuple[Solvable, Array]:
         kind = kind_of(eqx.combine(estimated, rest))
-        return kind.equations(data, criterion, None, optimum.fitted, optimum.theta)
+        return kind.equations(data, criterion, None, fitted, theta)
 
     def calibrate(weights: Array) -> Any:
         return eqx.filter(model.calibrate(data, weights), moves)
@@ -45,7 +55,7 @@ def calibration_scores(
     with contextlib.suppress(TypeError, ValueError, NotImplementedError):
         if not depends_on(lambda change: jax.jvp(calibrate, (weights,), (change,))[1], weights):
             return jnp.zeros_like(scores)
-    slopes = _slopes(equations, estimated, optimum, weights[:, None] * scores)
+    slopes = _slopes(equations, estimated, theta, weights[:, None] * scores, is_pseudo)
     try:
         return _pulled_back(calibrate, weights, slopes)
     except (ValueError, NotImplementedError) as error:
@@ -57,21 +67,21 @@ def calibration_scores(
 
 
 def _slopes(
-    equations: Callable[[Any], tuple[Equations, Array]],
+    equations: Callable[[Any], tuple[Solvable, Array]],
     estimated: Any,
-    optimum: Optimum,
+    theta: Array,
     weighted_scores: Array,
+    is_pseudo: bool,
 ) -> Any:
     """The summed score's derivative in the `estimated` arrays, with θ on a new first axis."""
-    theta = optimum.theta
     system, start = equations(estimated)
     solved = system.solve(start, theta)
     p = solved.point
-    along = reduce(system, p, theta, solved.factor)
+    along = reduce(system, Point(p, theta), solved.factor)
 
     def score(p: Array, estimated: Any) -> Array:
         system, _ = equations(estimated)
-        if optimum.full_scores is not None or optimum.corrected_scores is not None:
+        if is_pseudo:
             # A pseudo-score has mean zero whatever is calibrated. So its derivative is minus
             # its covariance with the true score, and the estimator need not be differentiated.
             return -system.terms(p, theta) @ weighted_scores

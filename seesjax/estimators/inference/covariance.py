@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from seesjax.estimators.base import Optimum
@@ -13,6 +11,7 @@ from seesjax.model.criteria import UNIT, Criterion
 from seesjax.model.options import COV_TYPES, Options
 from seesjax.model.weights import Sampling
 from seesjax.numerics import linalg
+from seesjax.numerics.arrays import segment_sum, xp
 
 
 class Sample(NamedTuple):
@@ -49,7 +48,7 @@ def covariance(
     )
     full_scores = scores if optimum.full_scores is None else optimum.full_scores
     jacobian = optimum.information if optimum.jacobian is None else optimum.jacobian
-    bread = jnp.where(cov_type == COV_TYPES.index("opg"), products(scores, full_scores), jacobian)
+    bread = xp.where(cov_type == COV_TYPES.index("opg"), products(scores, full_scores), jacobian)
 
     modelled = optimum.information
     if optimum.corrected_scores is not None:
@@ -59,18 +58,19 @@ def covariance(
         modelled = loading @ modelled @ loading.T + products(rest, rest)
     whole = influence
     if options.calibration_noise:
-        model, data, weights = sample.model, sample.data, jnp.asarray(sampling.weights)
-        added = calibration_scores(model, data, weights, criterion, optimum, influence)
-        whole = influence + jnp.where(free[None], _by_unit(added, data), 0.0)
-    meat = jnp.where(
+        is_pseudo = optimum.full_scores is not None or optimum.corrected_scores is not None
+        data, at = sample.data, (criterion, optimum.fitted, optimum.theta)
+        added = calibration_scores(sample.model, data, sampling.weights, *at, influence, is_pseudo)
+        whole = influence + xp.where(free[None], _by_unit(added, data), 0.0)
+    meat = xp.where(
         cov_type == COV_TYPES.index("opg"),
         products(influence, influence),
         variance(whole, sampling, inflate=options.weighting is None),
     )
-    meat = jnp.where(cov_type == COV_TYPES.index("hessian"), modelled, meat)
+    meat = xp.where(cov_type == COV_TYPES.index("hessian"), modelled, meat)
 
     inverse = linalg.inverse(bread, free)
-    meat = jnp.where(jnp.outer(free, free), meat, 0.0)
+    meat = xp.where(xp.outer(free, free), meat, 0.0)
     sandwich = linalg.product(linalg.product(inverse, meat), inverse.T)
     return (sandwich + sandwich.T) / 2
 
@@ -90,18 +90,18 @@ def variance(terms: Array, sampling: Sampling, inflate: bool = True) -> Array:
         return first
     # Cameron, Gelbach and Miller (2011). The difference can have negative eigenvalues, which are
     # set to 0 in a basis that does not depend on the parameters' units.
-    root, _ = linalg.inverse_root(independent, jnp.diagonal(independent) > 0)
+    root, _ = linalg.inverse_root(independent, xp.diagonal(independent) > 0)
     values, vectors = linalg.eigh(root.T @ (first + others[0] - others[1]) @ root)
     back = independent @ root @ vectors
-    return (back * jnp.maximum(values, 0.0)[None]) @ back.T
+    return (back * xp.maximum(values, 0.0)[None]) @ back.T
 
 
 def _clustered(terms: Array, weights: Array, codes: Array, inflate: bool) -> Array:
-    totals = jax.ops.segment_sum(weights[:, None] * terms, codes, len(codes))
-    groups = jnp.sum(jax.ops.segment_sum(weights, codes, len(codes)) > 0)
+    totals = segment_sum(weights[:, None] * terms, codes, len(codes))
+    groups = xp.sum(segment_sum(weights, codes, len(codes)) > 0)
     return (groups / (groups - 1) if inflate else 1.0) * totals.T @ totals
 
 
 def _by_unit(by_row: Array, data: Data) -> Array:
     """Each unit's total, in its first row."""
-    return jax.ops.segment_sum(by_row, data[UNIT], len(by_row)) if UNIT in data else by_row
+    return segment_sum(by_row, data[UNIT], len(by_row)) if UNIT in data else by_row

@@ -1,13 +1,11 @@
 """Decide whether the place where the search stopped is a real maximum."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from seesjax.estimators.base import Optimum
-from seesjax.model.criteria import Criterion
 from seesjax.numerics import linalg
+from seesjax.numerics.arrays import when, xp
 from seesjax.numerics.box import Box
 from seesjax.status import VOID, Status
 
@@ -30,7 +28,7 @@ _EXPLAINED = (*VOID, Status.OMEGA_TOO_LARGE)
 
 
 def diagnose(
-    optimum: Optimum, criterion: Criterion, scores: Array, weights: Array, box: Box, bends: Array
+    optimum: Optimum, scores: Array, weights: Array, box: Box, bends: Array
 ) -> tuple[Array, Array]:
     """The status, after looking for ridges, separation, saddles and edges; and who is to blame.
 
@@ -41,51 +39,52 @@ def diagnose(
     """
     theta, status, free = optimum.theta, optimum.status, box.free & ~box.on_bound(optimum.theta)
     root, lowest = linalg.inverse_root(optimum.information, free)
-    whitened = jnp.where(free[None], scores, 0.0) @ root
+    whitened = xp.where(free[None], scores, 0.0) @ root
     weighted = weights[:, None] * whitened
     # Parameters that are not free have columns of zeros, which must not pass for weak ones.
-    idle = jnp.diag(jnp.all(root == 0, axis=0))
+    idle = xp.diag(xp.all(root == 0, axis=0))
     spread, directions = linalg.eigh(weighted.T @ whitened + idle)
     faint = root @ (directions * (spread < _WEAK_SCORES)[None])
-    variance = jnp.sum(root**2, axis=1)
-    involved = jnp.sum(faint**2, axis=1) > variance / 2
+    variance = xp.sum(root**2, axis=1)
+    involved = xp.sum(faint**2, axis=1) > variance / 2
 
     # Two guesses at the way to infinity: the estimate's own part in the weak directions, and,
     # which rounding cannot spoil, a doubling of the parameters that they involve.
-    outward = faint @ (faint.T @ jnp.nan_to_num(optimum.information @ theta))
-    moves = jnp.stack([root @ directions[:, 0], outward, jnp.where(involved, theta, 0.0)])
-    slope = jnp.sum(weighted, axis=0)
-    nudge = _NUDGE * root @ slope / jnp.linalg.norm(slope)
-    moves = jnp.vstack([moves, -moves, nudge, 0 * theta])
-    levels = jax.vmap(lambda move: criterion.total(optimum.terms(move)))(moves)
-    falls = jnp.nan_to_num(levels[-1] - levels[:-1], nan=jnp.inf)
+    outward = faint @ (faint.T @ xp.nan_to_num(optimum.information @ theta))
+    moves = xp.stack([root @ directions[:, 0], outward, xp.where(involved, theta, 0.0)])
+    slope = xp.sum(weighted, axis=0)
+    nudge = _NUDGE * root @ slope / xp.linalg.norm(slope)
+    moves = xp.vstack([moves, -moves, nudge, 0 * theta])
+    singular = xp.abs(lowest) < _SINGULAR
+    stuck = (status == Status.STALLED) | (status == Status.MAX_STEPS)
+    doubtful = singular | stuck | ~(spread[0] >= _WEAK_SCORES)
+    levels = when(doubtful, lambda _: optimum.levels(moves), xp.zeros(len(moves)))
+    falls = xp.nan_to_num(levels[-1] - levels[:-1], nan=xp.inf)
     pairs = falls[:-1].reshape(2, -1).T
 
     regular = (pairs[0].min() > _FLAT) & (pairs[0].max() < _STEEP)
-    one_sided = jnp.any((jnp.abs(pairs).min(axis=1) < _FLAT) & (pairs.max(axis=1) > _STEEP))
-    perfect = (jnp.abs(levels[-1]) < 1e-3) & (pairs[2].min() < _STEEP)
-    runs_off = one_sided | (perfect & (jnp.sum(spread < _WEAK_SCORES) == jnp.sum(free)))
-    singular = jnp.abs(lowest) < _SINGULAR
+    one_sided = xp.any((xp.abs(pairs).min(axis=1) < _FLAT) & (pairs.max(axis=1) > _STEEP))
+    perfect = (xp.abs(levels[-1]) < 1e-3) & (pairs[2].min() < _STEEP)
+    runs_off = doubtful & (one_sided | (perfect & (xp.sum(spread < _WEAK_SCORES) == xp.sum(free))))
     degenerate = singular | ((spread[0] < _WEAK_SCORES) & ~regular)
-    stuck = (status == Status.STALLED) | (status == Status.MAX_STEPS)
-    inside = jnp.all((box.lower < theta + nudge) & (theta + nudge < box.upper) | ~free)
+    inside = xp.all((box.lower < theta + nudge) & (theta + nudge < box.upper) | ~free)
 
-    basis = weighted @ (directions * lax.rsqrt(jnp.maximum(spread, _REDUNDANT))[None])
+    basis = weighted @ (directions / xp.sqrt(xp.maximum(spread, _REDUNDANT))[None])
     unseen = box.free & _unseen(theta, scores, weights, bends, ~free, basis, root)
     verdicts = {
         Status.MOVING_SUPPORT: stuck & inside & (falls[-1] > _STEEP),
         Status.SEPARATION: degenerate & runs_off,
         Status.UNIDENTIFIED: singular | unseen.any(),
     }
-    verdict = jnp.where((status == Status.CONVERGED) & (lowest < 0), Status.NOT_A_MAXIMUM, status)
-    verdict = jnp.where(degenerate, optimum.if_flat, verdict)
+    verdict = xp.where((status == Status.CONVERGED) & (lowest < 0), Status.NOT_A_MAXIMUM, status)
+    verdict = xp.where(degenerate, optimum.if_flat, verdict)
     for code, holds in reversed(verdicts.items()):
-        verdict = jnp.where(holds, code, verdict)
-    own = jnp.abs(jnp.diagonal(optimum.information))
+        verdict = xp.where(holds, code, verdict)
+    own = xp.abs(xp.diagonal(optimum.information))
     inflated = free & ((own == 0) | (variance * own > _INFLATED))
-    culprits = jnp.where(singular & ~runs_off, inflated, involved)
-    culprits = jnp.where(unseen.any() & ~runs_off, unseen | (singular & inflated), culprits)
-    return jnp.where(jnp.any(status == np.array(_EXPLAINED)), status, verdict), culprits
+    culprits = xp.where(singular & ~runs_off, inflated, involved)
+    culprits = xp.where(unseen.any() & ~runs_off, unseen | (singular & inflated), culprits)
+    return xp.where(xp.any(status == np.array(_EXPLAINED)), status, verdict), culprits
 
 
 def _unseen(
@@ -102,9 +101,9 @@ def _unseen(
     Rounding sends a search along a flat direction, often as far as a bound. `basis` and `root`
     whiten the others' weighted scores and their information.
     """
-    size = (1 + jnp.abs(theta)) ** 2
-    spread, bend = weights @ scores**2, jnp.diagonal(bends)
-    own_spread = spread - held * jnp.sum((scores.T @ basis) ** 2, axis=1)
-    own_bend = bend - held * jnp.sum(linalg.product(bends, root) ** 2, axis=1)
+    size = (1 + xp.abs(theta)) ** 2
+    spread, bend = weights @ scores**2, xp.diagonal(bends)
+    own_spread = spread - held * xp.sum((scores.T @ basis) ** 2, axis=1)
+    own_bend = bend - held * xp.sum(linalg.product(bends, root) ** 2, axis=1)
     no_score = own_spread <= _REDUNDANT * spread + weights.sum() * _NO_SCORE**2 / size
-    return no_score & (jnp.abs(own_bend) <= _REDUNDANT**0.5 * jnp.abs(bend) + _NO_BEND / size)
+    return no_score & (xp.abs(own_bend) <= _REDUNDANT**0.5 * xp.abs(bend) + _NO_BEND / size)

@@ -1,15 +1,15 @@
 """How far the sieve's approximation moved the estimate."""
 
-import jax.numpy as jnp
 from jax import Array
 
-from seesjax.kinds.kind import Reference
-from seesjax.kinds.registry import kind_of
+from seesjax.kinds.exact import Reference
+from seesjax.kinds.registry import calibrated, kind_of
 from seesjax.model.base import Data, Model
 from seesjax.model.criteria import Criterion, Likelihood, unit_weights
 from seesjax.model.moments import Moments
 from seesjax.model.options import Options
 from seesjax.model.solution import Check, Solution
+from seesjax.numerics.arrays import xp
 from seesjax.numerics.box import Box
 from seesjax.sieves import Sieve
 
@@ -28,7 +28,7 @@ def distance_to_mle(
     a continuous state, a sieve larger than the model's and the fit's `sieve` stands in for that.
     """
     weights = unit_weights(data) if weights is None else weights
-    model = model.calibrate(data, weights)
+    model = calibrated(model, data, weights)
     theta, box = solution.theta, Box(options.lower, options.upper, options.free)
     criterion: Criterion = Likelihood(weights)
     if (moments := solution.moments) is not None:
@@ -40,11 +40,11 @@ def distance_to_mle(
 def check_against(reference: Reference, theta: Array, box: Box) -> Check:
     """One Newton step of the reference from θ, in the reference's own standard errors."""
     ascent = box.ascent(theta, reference.gradient, reference.information)
-    step = jnp.where(ascent.variance > 0, ascent.theta / jnp.sqrt(ascent.variance), 0.0)
-    exists = reference.found & jnp.isfinite(ascent.distance)
+    step = xp.where(ascent.variance > 0, ascent.theta / xp.sqrt(ascent.variance), 0.0)
+    exists = reference.found & xp.isfinite(ascent.distance)
     return Check(
-        jnp.where(exists, step, jnp.nan),
-        jnp.where(exists, jnp.max(jnp.abs(step)), jnp.inf),
-        jnp.where(exists, reference.loglik, jnp.nan),
-        jnp.where(exists, ascent.gain / 2, jnp.nan),
+        xp.where(exists, step, xp.nan),
+        xp.where(exists, xp.max(xp.abs(step)), xp.inf),
+        xp.where(exists, reference.loglik, xp.nan),
+        xp.where(exists, ascent.gain / 2, xp.nan),
     )

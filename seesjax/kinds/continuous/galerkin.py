@@ -5,27 +5,31 @@ equation shaped like p, those are the sieve's own. Otherwise they are the residu
 in β, which is least squares.
 """
 
-import abc
 import math
 from collections.abc import Callable
-from typing import Any, final
+from typing import Any, NamedTuple, final
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from seesjax.kinds.continuous.problem import ContinuousProblem
+from seesjax._jax.compiling import from_shapes
+from seesjax._jax.kernels import construct, kernel
+from seesjax._jax.platforms import tuned_for_cpu
+from seesjax.kinds.continuous.equations import SieveEquations
 from seesjax.kinds.memory import require_memory
-from seesjax.kinds.system import Equations
+from seesjax.kinds.solvable import Solvable
 from seesjax.model.base import Data, Row
-from seesjax.model.continuous import ContinuousModel, Function, stand_in, state_dimensions
+from seesjax.model.continuous import ContinuousModel, stand_in, state_dimensions
 from seesjax.model.criteria import Criterion
 from seesjax.model.parameters import Theta
 from seesjax.model.solution import Fitted
 from seesjax.numerics import linalg
+from seesjax.numerics.arrays import on_host
+from seesjax.numerics.implicit import implicit_root
 from seesjax.numerics.jacobians import value_and_jacobian
 from seesjax.numerics.newton import Probe, newton
-from seesjax.numerics.roots import Roots, find_root
+from seesjax.numerics.roots import Roots, find_many_roots
 from seesjax.sieves import Basis, BSpline, Chebyshev, Halton, Neural, Quadrature, Shaped, Sieve
 from seesjax.sieves.polynomial import polynomial_within
 
@@ -35,20 +39,19 @@ _NEGLIGIBLE_RESIDUAL = 1e-5
 # The same, as a share of the residual that a smooth error as large as p would leave.
 _LARGEST_SHARE = 3e-3
 _ROUNDING = 1e-9
-_TEST_POINTS = Halton(1000, seed=1)
+_TEST_POINTS = 1000
 # On the squared relative step.
 _TOLERANCE = 1e-16
 _MAX_STEPS = 100
 _FEWEST_POLYNOMIALS = 40
 
 
-class FineSystem(Equations):
-    """p is a block of coefficients for each group, and each block is solved on its own."""
+class FineSystem(SieveEquations, Solvable):
+    """p is a block of coefficients for each group. A solve fails if it leaves a large residual."""
 
     def __init__(
         self, model: ContinuousModel, data: Data, criterion: Criterion, sieve: Basis
     ) -> None:
-        self.model, self.data, self.criterion = model, data, criterion
         dimensions = state_dimensions(model)
         points = Quadrature() if dimensions == 1 else Halton()
         require_memory(
@@ -56,95 +59,93 @@ class FineSystem(Equations):
             f"Solving {type(model).__name__} on the finer sieve {sieve.label}",
             "Use a smaller sieve.",
         )
-        self._problem = ContinuousProblem(model, data, criterion, sieve, points)
-        self._space, self._states = self._problem.space, self._problem.states
-        self.shape = (self._space.size,)
+        super().__init__(model, data, criterion, sieve, points)
+        self.shape = (self.space.size,)
 
-    @abc.abstractmethod
-    def _condition(self, block: Array, group: Row, theta: Array) -> Array:
-        """The products of one group's residual with its test functions."""
-
-    @abc.abstractmethod
-    def _solve(self, block: Array, group: Row, theta: Array) -> Roots:
-        """One group's solution. It fails if the sieve leaves a large residual."""
-
-    def function(self, p: Array) -> Function:
-        """The function that these coefficients stand for."""
-        return self._space.whole(p)
-
-    def terms(self, p: Array, theta: Array) -> Array:
-        return self._problem.terms(p, theta)
-
-    def fitted(self, p: Array, theta: Array) -> Fitted:
-        return self._problem.fitted(p, theta)
-
-    def guess(self, theta: Array) -> Array:
-        return self._problem.start(theta)
-
+    @kernel
     def near(self, fitted: Fitted, theta: Array) -> Array:
         """A start on the same branch as a fit, unless that fit is of another form of the model."""
         if fitted.inputs is None or not self._is_like(fitted):
             return self.guess(theta)
-        return self._space.closest(theta, fitted.inputs, fitted.p)
+        return self.space.closest(theta, fitted.inputs, fitted.p)
 
     def unstack(self, p: Array) -> Array:
         return p
 
-    def condition(self, p: Array, theta: Array) -> Array:
-        return jax.vmap(self._condition, (0, 0, None))(p, self._space.groups, theta)
-
-    def solve(self, p: Array, theta: Array) -> Roots:
-        """The solution nearest `p`. Groups take turns, so none waits for the steps of another."""
-        if not self._space.groups:
-            return jax.tree.map(lambda x: x[None], self._solve(p[0], {}, theta))
-        return lax.map(lambda each: self._solve(each[0], each[1], theta), (p, self._space.groups))
-
+    @kernel
     def improves_on(self, fitted: Fitted, p: Array, theta: Array) -> Array:
         """Whether `p` is closer to equilibrium than a fit. If not, it cannot judge that fit."""
         if fitted.inputs is None or not self._is_like(fitted):
             return jnp.array(True)
         named, states = self.named(theta), fitted.inputs
-        residual = self._space.over_groups(
+        residual = self.space.over_groups(
             lambda p: jax.vmap(lambda x: jnp.asarray(self.model.residual(p, named, x)))(states), p
         )
         allowed = _size(fitted.residual) + _allowance(fitted.p, _NEGLIGIBLE_RESIDUAL)
         return _size(residual) <= allowed
 
+    def _by_group(self, function: Callable[[Array, Row], Any], p: Array) -> Any:
+        """Groups take turns, so that none waits for the steps of another."""
+        if not self.space.groups:
+            return jax.tree.map(lambda x: x[None], function(p[0], {}))
+        if not tuned_for_cpu():
+            return jax.vmap(function)(p, self.space.groups)
+        return lax.map(lambda each: function(*each), (p, self.space.groups))
+
     def _is_like(self, fitted: Fitted) -> bool:
-        groups = (self._space.blocks,) if self._space.groups else ()
-        return fitted.p.shape[1:] == (*groups, *self._space.shape)
+        groups = (self.space.blocks,) if self.space.groups else ()
+        return fitted.p.shape[1:] == (*groups, *self.space.shape)
 
 
 @final
 class Galerkin(FineSystem):
     """The sieve fits none of p − Ψ."""
 
+    def condition(self, p: Array, theta: Array) -> Array:
+        return jax.vmap(self._condition, (0, 0, None))(p, self.space.groups, theta)
+
+    def linearise(self, p: Array, theta: Array) -> tuple[Array, linalg.Solver]:
+        value, jacobian = self._jacobian(p, theta)
+        return value, linalg.lu(jacobian)
+
+    def solve(self, p: Array, theta: Array, budget: Any = math.inf) -> Roots:
+        if len(p) == 1:
+            roots = super().solve(p, theta)
+        else:
+            roots = find_many_roots(lambda p: self.linearise(p, theta), p, None)
+        return roots._replace(found=roots.found & self._is_accurate(roots.point, theta))
+
     def _condition(self, block: Array, group: Row, theta: Array) -> Array:
-        return self._moments(self._at(self._gap, block, group, theta, self._states))
+        return self._moments(self._at(self._gap, block, group, theta, self.states))
 
-    def _solve(self, block: Array, group: Row, theta: Array) -> Roots:
-        def linearised(p: Array) -> Array:
-            held = lax.stop_gradient(p[0])
+    @kernel
+    def _jacobian(self, p: Array, theta: Array) -> tuple[Array, Array]:
+        def of_group(block: Array, group: Row) -> tuple[Array, Array]:
             # A state's gap has few elements, so its derivative in β is far cheaper in reverse.
-            slopes = self._at(jax.jacrev(self._gap), held, group, theta, self._states)
-            return (
-                self._condition(held, group, theta)[None]
-                + (p - held[None]) @ self._moments(slopes).T
-            )
+            both = jax.jacrev(lambda *at: (self._gap(*at),) * 2, has_aux=True)
+            slopes, gaps = self._at(both, block, group, theta, self.states)
+            return self._moments(gaps), self._moments(slopes)
 
-        roots: Roots = jax.tree.map(lambda x: x[0], find_root(linearised, block[None]))
-        unseen, _ = self._space.place(_TEST_POINTS)
-        gaps = self._at(self._gap, roots.point, group, theta, unseen)
-        p = jax.vmap(self._space.function(roots.point, group))(unseen)
-        return roots._replace(found=roots.found & (_size(gaps) <= _allowance(p, _LARGEST_RESIDUAL)))
+        return self._by_group(of_group, p)
+
+    @kernel
+    def _is_accurate(self, p: Array, theta: Array) -> Array:
+        unseen = self.space.scattered(_TEST_POINTS)
+
+        def of_group(block: Array, group: Row) -> Array:
+            values = jax.vmap(self.space.function(block, group))(unseen)
+            gaps = self._at(self._gap, block, group, theta, unseen)
+            return _size(gaps) <= _allowance(values, _LARGEST_RESIDUAL)
+
+        return self._by_group(of_group, p)
 
     def _moments(self, gaps: Array) -> Array:
         """The mean product of each element's gap with each function of the sieve."""
-        moments = jnp.einsum("sk,se...->ek...", self._space.basis(self._states), gaps) / len(gaps)
+        moments = jnp.einsum("sk,se...->ek...", self.space.basis(self.states), gaps) / len(gaps)
         return moments.reshape(-1, *gaps.shape[2:])
 
     def _gap(self, block: Array, group: Row, theta: Array, state: Array) -> Array:
-        p, named = self._space.function(block, group), self.named(theta)
+        p, named = self.space.function(block, group), self.named(theta)
         if self.model.defines("psi"):
             return jnp.ravel(p(state) - self.model.psi(p, named, state))
         return jnp.ravel(self.model.residual(p, named, state))
@@ -154,18 +155,42 @@ class Galerkin(FineSystem):
         return jax.vmap(function, (None, None, None, 0))(*arguments)
 
 
+class _Closest(NamedTuple):
+    """Solves with a tall Jacobian by least squares. Its motion counts only times the residual."""
+
+    jacobian: Array
+    normal: linalg.Solver
+
+    def solve(self, rhs: Array, transpose: bool = False) -> Array:
+        if transpose:
+            return self.jacobian @ self.normal.solve(rhs)
+        return self.normal.solve(self.jacobian.mT @ rhs)
+
+
 @final
 class LeastSquares(FineSystem):
     """The residuals and boundary conditions are as small as the sieve can make them."""
 
-    def _condition(self, block: Array, group: Row, theta: Array) -> Array:
-        # The test functions are held still. Their motion would count only times the residual.
-        held, fixed = lax.stop_gradient((block, theta))
-        _, pull = jax.vjp(lambda block: self._residuals(block, group, fixed), held)
-        return pull(self._residuals(block, group, theta))[0]
+    def solve(self, p: Array, theta: Array, budget: Any = math.inf) -> Roots:
+        roots = self._solve_all(p, theta)
+        jacobian, factor = roots.factor
+        if on_host():
+            factor = linalg.damped_cholesky(jacobian.mT @ jacobian)[0]
+        return roots._replace(factor=_Closest(jacobian, factor))
+
+    def _following(self, p: Array, theta: Array, factor: _Closest) -> Array:
+        def normal(p: Array, theta: Array) -> Array:
+            held = lax.stop_gradient((p, theta))
+            return jax.vjp(self.condition, *held)[1](self.condition(p, theta))[0]
+
+        return implicit_root(normal, p, theta, factor.normal)
+
+    @kernel
+    def _solve_all(self, p: Array, theta: Array) -> Roots:
+        return self._by_group(lambda block, group: self._solve(block, group, theta), p)
 
     def _solve(self, block: Array, group: Row, theta: Array) -> Roots:
-        space, states = self._space, self._states
+        space, states = self.space, self.states
         wave = jnp.cos(math.pi * space.to_unit(states).sum(axis=1))
         error = space.coefficients(states, jnp.outer(wave, jnp.ones(math.prod(space.shape))))[0]
 
@@ -176,7 +201,8 @@ class LeastSquares(FineSystem):
             step = -factor.solve(gradient[:, None])[:, 0]
             distance = jnp.sum((step / (1 + jnp.abs(x))) ** 2)
             scale = jnp.linalg.norm(jacobian[:, : len(error)] @ error)
-            return Probe(x, step, value @ value, -2 * gradient @ step, distance, (factor, scale))
+            details = (jacobian, factor), scale
+            return Probe(x, step, value @ value, -2 * gradient @ step, distance, details)
 
         outcome = newton(probe, block, _TOLERANCE, _MAX_STEPS)
         last = outcome.probe
@@ -187,8 +213,8 @@ class LeastSquares(FineSystem):
         return Roots(last.point, last.step, factor, last.merit, outcome.converged & accurate)
 
     def _residuals(self, block: Array, group: Row, theta: Array) -> Array:
-        p = self._space.function(block, group)
-        return self._space.residuals(p, theta, self._states, self._problem.masses)
+        p = self.space.function(block, group)
+        return self.space.residuals(p, theta, self.states, self.masses)
 
 
 def fine_system(
@@ -196,7 +222,7 @@ def fine_system(
 ) -> FineSystem:
     """The system that suits the model's equations, on a sieve finer than its own and `rival`."""
     sieve = fine_sieve(model, rival)
-    return (Galerkin if is_square(model) else LeastSquares)(model, data, criterion, sieve)
+    return construct(Galerkin if is_square(model) else LeastSquares, model, data, criterion, sieve)
 
 
 def fine_sieve(model: ContinuousModel, rival: Sieve | None = None) -> Basis:
@@ -217,6 +243,7 @@ def _grown(sieves: list[Any]) -> list[Basis]:
     return [grown for each in fixed if isinstance(grown := each.grown(), Basis)]
 
 
+@from_shapes
 def is_square(model: ContinuousModel) -> bool:
     """Whether the model has one equation for each element of p, and no other."""
     if model.defines("boundary") or model.defines("scalars"):
@@ -230,7 +257,7 @@ def is_square(model: ContinuousModel) -> bool:
         return p(state), jnp.asarray(model.residual(p, theta, state))
 
     sizes = len(model.names), state_dimensions(model)
-    p, residual = jax.eval_shape(example, *map(jnp.zeros, sizes))
+    p, residual = jax.eval_shape(example, *(jax.ShapeDtypeStruct((n,), float) for n in sizes))
     return p.size == residual.size
 
 

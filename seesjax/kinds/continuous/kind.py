@@ -5,10 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from seesjax._jax.kernels import construct
 from seesjax.errors import ModelError
+from seesjax.kinds.continuous.equations import SieveEquations
 from seesjax.kinds.continuous.galerkin import FineSystem, LeastSquares, fine_system, is_square
-from seesjax.kinds.continuous.problem import ContinuousProblem
-from seesjax.kinds.kind import Kind, Reference, differentiable_root, reference_of
+from seesjax.kinds.direct import DirectProblem
+from seesjax.kinds.kind import Kind
 from seesjax.kinds.problem import Problem
 from seesjax.kinds.system import System
 from seesjax.model.base import Data
@@ -27,7 +29,9 @@ class Continuous(Kind):
         self, data: Data, criterion: Criterion, theta: Array, sieve: Sieve, points: PenaltyPoints
     ) -> Problem:
         assert isinstance(sieve, Basis)
-        return ContinuousProblem(self.model, data, criterion, sieve, points)
+        equations = construct(SieveEquations, self.model, data, criterion, sieve, points)
+        apart = equations.space.blocks == 1 or criterion.adds_rows(self.model)
+        return DirectProblem(equations, equations.roughness, None, apart)
 
     def system(self, data: Data, criterion: Criterion) -> System:
         raise ModelError(
@@ -42,11 +46,11 @@ class Continuous(Kind):
 
     def equilibrium(self, theta: Array, data: Data, guess: Array | None) -> tuple[Any, Array]:
         """The coefficients on a sieve finer than the model's default."""
-        beta, found = differentiable_root(fine_system(self.model, {}, unweighted({})), theta)
-        return beta, jnp.all(found)
+        beta, found = fine_system(self.model, {}, unweighted({})).root(theta)
+        return beta, found.all()
 
     def readable(self, equilibrium: Any) -> Any:
-        return fine_system(self.model, {}, unweighted({})).function(equilibrium)
+        return fine_system(self.model, {}, unweighted({})).space.whole(equilibrium)
 
     def check_pairing(self, data: Data, sieve: Sieve, points: PenaltyPoints) -> None:
         name = type(self.model).__name__
@@ -59,7 +63,7 @@ class Continuous(Kind):
             )
         self.require_memory(data, sieve, points, "Neural()")
 
-    def takes_limit(self, sieve: Sieve) -> bool:
+    def takes_limit(self, data: Data, sieve: Sieve) -> bool:
         """A differential equation has as many conditions as it needs, and a sieve that suits it
         leaves almost no residual. Then the data should have no say in p, which is far cheaper.
         """
@@ -72,7 +76,7 @@ class Continuous(Kind):
 
     def projected(self, data: Data, criterion: Criterion, sieve: Sieve, theta: Array) -> FineSystem:
         assert isinstance(sieve, Basis)
-        return LeastSquares(self.model, data, criterion, sieve)
+        return construct(LeastSquares, self.model, data, criterion, sieve)
 
     def finer(self, data: Data, sieve: Sieve) -> list[Sieve]:
         larger = sieve.grown()
@@ -85,12 +89,9 @@ class Continuous(Kind):
         system = fine_system(self.model, data, criterion, sieve)
         return system, system.near(fitted, theta)
 
-    def reference(
-        self, data: Data, criterion: Criterion, sieve: Sieve | None, fitted: Fitted, theta: Array
-    ) -> Reference:
-        system, start = self.equations(data, criterion, sieve, fitted, theta)
-        finer, p = reference_of(system, start, theta)
-        if isinstance(sieve or self.model.sieve(), Neural):
-            # In many dimensions a network can beat every fixed sieve that is small enough to solve.
-            return finer._replace(found=finer.found & system.improves_on(fitted, p, theta))
-        return finer
+    def _can_judge(
+        self, system: FineSystem, sieve: Sieve | None, fitted: Fitted, p: Array, theta: Array
+    ) -> Any:
+        # In many dimensions a network can beat every fixed sieve that is small enough to solve.
+        is_network = isinstance(sieve or self.model.sieve(), Neural)
+        return system.improves_on(fitted, p, theta) if is_network else True

@@ -5,10 +5,11 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from seesjax.kinds.coupled import project
-from seesjax.kinds.problem import Domain, roughness_matrix
+from seesjax._jax.forms import Kernels
+from seesjax.kinds.bases import Domain, closest_coefficients, roughness_matrix
 from seesjax.model.base import Data, Row
 from seesjax.model.continuous import (
     ContinuousModel,
@@ -24,7 +25,7 @@ from seesjax.sieves import Basis, Shaped
 from seesjax.sieves.points import Rule
 
 
-class Space:
+class Space(Kernels):
     """β has a block for each group: the coefficients of each element of p, and then the scalars."""
 
     def __init__(self, model: ContinuousModel, sieve: Basis) -> None:
@@ -53,6 +54,14 @@ class Space:
         # Left as constants, the points would be put through the sieve slowly while compiling.
         return lax.optimization_barrier(self._domain.from_unit(nodes)), jnp.asarray(masses)
 
+    def scattered(self, count: int) -> Array:
+        """States that fill the domain evenly, and lie on no rule's points: Kronecker's sequence."""
+        ratio = 2.0
+        for _ in range(50):
+            ratio = (1 + ratio) ** (1 / (self.dimensions + 1))
+        steps = np.outer(np.arange(count), ratio ** -np.arange(1.0, self.dimensions + 1))
+        return lax.optimization_barrier(self._domain.from_unit((0.5 + steps) % 1))
+
     def to_unit(self, states: Array) -> Array:
         return self._domain.to_unit(states)
 
@@ -62,7 +71,6 @@ class Space:
 
     def roughness(self) -> Array:
         matrix = roughness_matrix(self.sieve, self.dimensions, math.prod(self.shape))
-        assert matrix is not None
         return jnp.pad(matrix, (0, len(self._scalars)))
 
     def function(self, block: Array, group: Row) -> Function:
@@ -119,7 +127,7 @@ class Space:
 
     def coefficients(self, states: Array, values: Array) -> Array:
         """Those of the functions closest to `values` at `states`, in one row."""
-        return project(self._linear, self.to_unit(states), values)
+        return closest_coefficients(self._linear, self.to_unit(states), values)
 
     def closest(self, theta: Array, states: Array, values: Array) -> Array:
         """The β closest to `values` at `states`, with the model's guesses of the scalars."""

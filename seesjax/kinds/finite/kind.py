@@ -6,19 +6,25 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from seesjax.kinds.finite.problem import FiniteProblem
+from seesjax._jax.compiling import from_shapes
+from seesjax._jax.kernels import construct
+from seesjax.kinds.direct import DirectProblem
+from seesjax.kinds.equations import COSTLY, Cost, cost_of
+from seesjax.kinds.finite.basis import FiniteBasis
 from seesjax.kinds.finite.solved import SolvedSystem
-from seesjax.kinds.finite.system import FiniteSystem, layout_of
-from seesjax.kinds.kind import Kind, differentiable_root
-from seesjax.kinds.memory import require_memory_for_system
+from seesjax.kinds.finite.system import MOST_DENSE, FiniteSystem, layout_of
+from seesjax.kinds.kind import Kind
 from seesjax.kinds.problem import Problem
 from seesjax.kinds.system import System
 from seesjax.model.base import Data
 from seesjax.model.criteria import Criterion, unweighted
 from seesjax.model.finite import FiniteModel
-from seesjax.sieves import PenaltyPoints, Sieve, Table
+from seesjax.model.moments import example_criterion
+from seesjax.numerics.arrays import xp
+from seesjax.sieves import Basis, PenaltyPoints, Sieve, Table
 
-_MOST_AT_FINITE_OMEGA = 2000
+# With fewer unknowns, a dense Hessian takes about as many products as iterative solves do.
+_FEW = 100
 
 
 class Finite(Kind):
@@ -29,13 +35,15 @@ class Finite(Kind):
     def problem(
         self, data: Data, criterion: Criterion, theta: Array, sieve: Sieve, points: PenaltyPoints
     ) -> Problem:
-        if isinstance(sieve, Table):
-            require_memory_for_system(self.system(data, criterion), dense=True)
-        return FiniteProblem(self.model, data, criterion, sieve)
+        system = construct(FiniteSystem, self.model, data, criterion).for_penalty()
+        if not isinstance(sieve, Basis):
+            return DirectProblem(system)
+        basis = construct(FiniteBasis, system, sieve)
+        return DirectProblem(basis, basis.roughness)
 
     def system(self, data: Data, criterion: Criterion) -> System:
         system = SolvedSystem if self.model.defines("solve_exactly") else FiniteSystem
-        return system(self.model, data, criterion)
+        return construct(system, self.model, data, criterion)
 
     def extent(self, data: Data) -> tuple[int, int, int]:
         states, *rest = layout_of(self.model).shape
@@ -43,27 +51,31 @@ class Finite(Kind):
         dimensions = 1 if coordinates is None else jnp.size(coordinates) // states
         return states, dimensions, math.prod(rest)
 
-    def check_pairing(self, data: Data, sieve: Sieve, points: PenaltyPoints) -> None:
-        super().check_pairing(data, sieve, points)
-        if isinstance(sieve, Table) and not self.takes_limit(sieve):
-            require_memory_for_system(self.system(data, unweighted(data)), dense=True)
+    def has_coordinates(self) -> bool:
+        return self.model.sieve_inputs() is not None
 
-    def takes_limit(self, sieve: Sieve) -> bool:
-        # A finite ω needs the table's dense Hessian. That is cubic where the model's own solution
-        # is linear, and takes a pass over the rows for each unknown where they cannot be tallied.
-        if not isinstance(sieve, Table):
-            return False
+    def takes_limit(self, data: Data, sieve: Sieve) -> bool:
+        # A finite ω needs the table's Hessian. That is cubic where the model's own solution is
+        # linear, and takes a pass over the rows for each unknown where they cannot be tallied.
         costly = self.model.defines("solve_exactly") or self.model.defines("score_unit")
-        return costly or layout_of(self.model).size > _MOST_AT_FINITE_OMEGA
+        return costly and isinstance(sieve, Table)
 
-    def is_matrix_free(self, sieve: Sieve) -> bool:
-        iterates = isinstance(sieve, Table) and not self.model.defines("solve_exactly")
-        return iterates and layout_of(self.model).search is not None
+    def is_large(self, data: Data, sieve: Sieve) -> bool:
+        size = layout_of(self.model).size
+        if not isinstance(sieve, Table) or size <= _FEW or self.takes_limit(data, sieve):
+            return False
+        return size > MOST_DENSE or (bool(data) and _cost(self.model, data).of_all(size) > COSTLY)
 
     def equilibrium(self, theta: Array, data: Data, guess: Array | None) -> tuple[Any, Array]:
         system = self.system({}, unweighted({}))
         if isinstance(system, SolvedSystem):
             p = system.solution(theta)
-            return system.unstack(p), jnp.isfinite(p).all()
-        p, found = differentiable_root(system, theta, guess)
+            return system.unstack(p), xp.isfinite(p).all()
+        p, found = system.root(theta, guess)
         return system.unstack(p), found[0]
+
+
+@from_shapes
+def _cost(model: FiniteModel, data: Data) -> Cost:
+    criterion = example_criterion(model, data)
+    return cost_of(FiniteSystem(model.calibrate(data, criterion.weights), data, criterion))

@@ -1,15 +1,18 @@
 """Finite models that solve themselves, as by backward induction. No Jacobian in p is formed."""
 
-import equinox as eqx
-import jax.numpy as jnp
+import math
+from typing import Any, NamedTuple
+
 from jax import Array
 
+from seesjax._jax.kernels import kernel
 from seesjax.kinds.finite.system import FiniteSystem
 from seesjax.numerics import linalg
+from seesjax.numerics.arrays import xp
 from seesjax.numerics.roots import Roots
 
 
-class _Identity(eqx.Module):
+class _Identity(NamedTuple):
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
         return rhs
 
@@ -17,6 +20,7 @@ class _Identity(eqx.Module):
 class SolvedSystem(FiniteSystem):
     """The condition is p less the model's own solution, so its Jacobian is the identity."""
 
+    @kernel
     def solution(self, theta: Array) -> Array:
         return self.model.solve_exactly(self.named(theta)).reshape(1, -1)
 
@@ -24,9 +28,9 @@ class SolvedSystem(FiniteSystem):
         return p - self.solution(theta)
 
     def linearise(self, p: Array, theta: Array) -> tuple[Array, linalg.Solver]:
-        return self.condition(p, theta), _Identity()
+        return p - self.solution(theta), _Identity()
 
-    def solve(self, p: Array, theta: Array) -> Roots:
+    def solve(self, p: Array, theta: Array, budget: Any = math.inf) -> Roots:
         p = self.solution(theta)
-        found = jnp.isfinite(p).all(axis=1)
-        return Roots(p, jnp.zeros_like(p), _Identity(), jnp.where(found, 0.0, jnp.nan), found)
+        found = xp.isfinite(p).all(axis=1)
+        return Roots(p, xp.zeros_like(p), _Identity(), xp.where(found, 0.0, xp.nan), found)

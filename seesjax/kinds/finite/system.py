@@ -8,19 +8,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from seesjax._jax.compiling import compiled
+from seesjax._jax.compiling import from_shapes
+from seesjax._jax.kernels import kernel
 from seesjax.kinds.system import System
 from seesjax.model.base import Data
 from seesjax.model.criteria import Criterion
 from seesjax.model.finite import FiniteModel
 from seesjax.model.parameters import Theta
 from seesjax.numerics.krylov import Search
-from seesjax.numerics.roots import Roots, find_root
 
 # A dense Jacobian takes a product for each unknown. Beyond this, Krylov solves take fewer.
-_MOST_DENSE = 500
+MOST_DENSE = 500
 # A slowly mixing chain needs about as many directions as it takes periods to mix.
-_SEARCH = Search(window=600, tolerance=1e-7, stride=1e-2)
+_WIDEST_WINDOW, _MOST_IN_WINDOW = 600, 2**24
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,13 +34,13 @@ class Layout:
         return math.prod(self.shape)
 
     @property
-    def search(self) -> Search | None:
-        return _SEARCH if self.size > _MOST_DENSE else None
+    def search(self) -> Search:
+        window = min(_WIDEST_WINDOW, max(_MOST_IN_WINDOW // self.size, FiniteSystem.first_window))
+        return Search(window, tolerance=1e-7, stride=1e-2)
 
 
-@compiled
+@from_shapes
 def layout_of(model: FiniteModel) -> Layout:
-    """Nothing is run. It is kept like a program, as tracing can take longer than a refit."""
     theta = jax.ShapeDtypeStruct((len(model.names),), float)
     return Layout(jax.eval_shape(lambda theta: model.guess(Theta(theta, model.names)), theta).shape)
 
@@ -49,20 +49,21 @@ class FiniteSystem(System):
     def __init__(self, model: FiniteModel, data: Data, criterion: Criterion) -> None:
         self.model, self.data, self.criterion = model, data, criterion
         layout = layout_of(model)
-        self.shape, self.search = layout.shape, layout.search
+        self.shape, self.search = layout.shape, layout.search if layout.size > MOST_DENSE else None
         tallies = data and criterion.adds_rows(model)
         self._tally = model.tally(data, criterion.weights) if tallies else None
 
-    def terms(self, p: Array, theta: Array) -> Array:
-        by_row = self._by_row(p, theta, self.data)
+    def terms(self, p: Array, theta: Array, respond: bool = False) -> Array:
+        by_row = self._by_row(self.psi(p, theta) if respond else p, theta, self.data)
         return self.criterion.terms(self.model, self.data, theta, by_row)
 
-    def loglik(self, p: Array, theta: Array) -> Array:
+    def loglik(self, p: Array, theta: Array, respond: bool = False) -> Array:
         if self._tally is None:
-            return super().loglik(p, theta)
+            return super().loglik(p, theta, respond)
         rows, counts = self._tally
-        return jnp.sum(counts * self._by_row(p, theta, rows))
+        return jnp.sum(counts * self._by_row(self.psi(p, theta) if respond else p, theta, rows))
 
+    @kernel
     def guess(self, theta: Array) -> Array:
         # With several equilibria, the data choose the branch.
         if self.data and self.model.defines("frequencies"):
@@ -79,8 +80,10 @@ class FiniteSystem(System):
         score = getattr(self.model, self.criterion.method)
         return jax.vmap(lambda row: score(table, named, row))(rows)
 
-    def solve(self, p: Array, theta: Array) -> Roots:
-        return find_root(lambda p: self.condition(p, theta), p, self.search)
+    def coordinates(self) -> Array:
+        inputs = self.model.sieve_inputs()
+        inputs = jnp.arange(self.shape[0]) if inputs is None else jnp.asarray(inputs)
+        return inputs.astype(float).reshape(self.shape[0], -1)
 
     def _apply(self, method: Callable[..., Array], p: Array, theta: Array) -> Array:
         return method(self.unstack(p), self.named(theta)).reshape(1, -1)

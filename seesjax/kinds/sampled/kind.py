@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from seesjax._jax.kernels import kernel
 from seesjax._jax.staging import stage
 from seesjax.errors import ModelError
-from seesjax.kinds.exact import reduce
-from seesjax.kinds.kind import Kind, Reference, differentiable_root
+from seesjax.kinds.kind import Kind
 from seesjax.kinds.memory import require_memory
 from seesjax.kinds.problem import Problem
 from seesjax.kinds.sampled.projection import Projection
@@ -49,9 +49,10 @@ class Sampled(Kind):
     def system(self, data: Data, criterion: Criterion) -> System:
         raise self._refusal("an exact solution")
 
-    def takes_limit(self, sieve: Sieve) -> bool:
+    def takes_limit(self, data: Data, sieve: Sieve) -> bool:
         return True
 
+    @kernel
     def projected(
         self, data: Data, criterion: Criterion, sieve: Sieve, theta: Array
     ) -> ProjectedSystem:
@@ -65,6 +66,7 @@ class Sampled(Kind):
     def extent(self, data: Data) -> tuple[int, int, int]:
         return count_states(self.model, self._own_sieve), 1, math.prod(shape_of(self.model))
 
+    @kernel
     def equilibrium(self, theta: Array, data: Data, guess: Array | None) -> tuple[Any, Array]:
         """The coefficients: on the sieve of `guess`, or else on one finer than the default."""
         sieve = self._sieve_of(guess) or self._own_sieve.grown()
@@ -82,7 +84,7 @@ class Sampled(Kind):
 
         rounds = 2 + cold * _ROUGH_ROUNDS
         system = self._settle(data, unweighted(data), sieve, held, guess, improve, rounds)
-        p, found = differentiable_root(system, theta)
+        p, found = system.root(theta)
         misfit = system.misfit(lax.stop_gradient(p), held)
         return system.unstack(p), found[0] & (misfit < _LARGEST_MISFIT)
 
@@ -102,21 +104,12 @@ class Sampled(Kind):
         assert isinstance(sieve, Features)
         return [sieve.grown(), sieve.grown().grown(), sieve.grown().grown().grown()]
 
-    def reference(
-        self, data: Data, criterion: Criterion, sieve: Sieve | None, fitted: Fitted, theta: Array
-    ) -> Reference:
-        system, start = self.equations(data, criterion, sieve, fitted, theta)
-        solved = system.solve(start, theta)
-        p, found = solved.point, reduce(system, solved.point, theta, solved.factor)
+    def _can_judge(
+        self, system: ProjectedSystem, sieve: Sieve | None, fitted: Fitted, p: Array, theta: Array
+    ) -> Any:
+        return system.misfit(p, theta) < _LARGEST_MISFIT
 
-        def lagrangian(theta: Array) -> Array:
-            return system.loglik(p, theta) + jnp.sum(found.multipliers * system.condition(p, theta))
-
-        # Taken so, they need no slopes, which are then computed only if the information is read.
-        value, gradient = jax.value_and_grad(lagrangian)(theta)
-        accurate = solved.found[0] & (system.misfit(p, theta) < _LARGEST_MISFIT)
-        return Reference(value, gradient, found.information, accurate)
-
+    @kernel
     def equations(
         self, data: Data, criterion: Criterion, sieve: Sieve | None, fitted: Fitted, theta: Array
     ) -> tuple[ProjectedSystem, Array]:

@@ -6,28 +6,26 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from seesjax._jax.kernels import kernel
 from seesjax._jax.staging import stage
 from seesjax.kinds.sampled.projection import Projection
 from seesjax.kinds.sampled.shapes import shape_of
-from seesjax.kinds.system import Equations
+from seesjax.kinds.solvable import Solvable
 from seesjax.model.base import Data, Row
 from seesjax.model.criteria import Criterion
 from seesjax.model.sampled import Expansion, SampledModel
 from seesjax.model.solution import Fitted
 from seesjax.numerics.krylov import Search
-from seesjax.numerics.roots import Roots, find_root
 
 SEARCH = Search(window=120, tolerance=2e-5, stride=1e-2)
-# On the squared relative step. That step is then taken, which leaves a thousandth of it.
-_TOLERANCE = 1e-5
 # Whole steps overshoot where players' choices are strong substitutes.
 _DAMPING = 1 / 3
 
 
-class ProjectedSystem(Equations):
+class ProjectedSystem(Solvable):
     """The unknowns are p's coordinates in the `projection`, and their search begins at `first`."""
 
-    search = SEARCH
+    search, first_window, step_tolerance = SEARCH, SEARCH.window, 1e-5
     # One more step is taken from there. The sieve's own error is then larger than what is left.
     tolerance = 0.05**2
 
@@ -48,7 +46,7 @@ class ProjectedSystem(Equations):
         """The function that these coordinates stand for."""
         return Expansion(self.model, self.degree, self.unstack(p))
 
-    def terms(self, p: Array, theta: Array) -> Array:
+    def terms(self, p: Array, theta: Array, respond: bool = False) -> Array:
         function, named = self.function(p), self.named(theta)
         score = getattr(self.model, self.criterion.method)
         by_row = jax.vmap(lambda row: score(function, named, row))(self.data)
@@ -56,9 +54,6 @@ class ProjectedSystem(Equations):
 
     def condition(self, p: Array, theta: Array) -> Array:
         return p - self.projection.coordinates(self._psi(self.function(p), theta))
-
-    def solve(self, p: Array, theta: Array) -> Roots:
-        return find_root(lambda p: self.condition(p, theta), p, self.search, _TOLERANCE)
 
     def relax(self, p: Array, theta: Array, steps: int | Array) -> Array:
         """Damped iterations of Ψ, which bring a rough p within reach of Newton's method."""
@@ -68,6 +63,7 @@ class ProjectedSystem(Equations):
     def guess(self, theta: Array) -> Array:
         return self._first
 
+    @kernel
     def unstack(self, p: Array) -> Array:
         return self.projection.coefficients(p, self.shape)
 
@@ -77,6 +73,7 @@ class ProjectedSystem(Equations):
         residual = self._at_states(function) - self._psi(function, theta)
         return Fitted(function.coefficients, self.projection.relevant(residual))
 
+    @kernel
     def misfit(self, p: Array, theta: Array) -> Array:
         """The residual's root mean square, as a share of p's spread about its mean."""
         values = self._at_states(self.function(p))

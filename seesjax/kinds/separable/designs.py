@@ -1,11 +1,10 @@
 """A sieve's functions at the rows' points: the linear map from β to values, and its transposes.
 
 Each of n rows reads J values. Rows run along the last axis, where XLA vectorises. Coefficients
-have shape (blocks, size, columns). A design holds the functions' partial derivatives in their
+have shape (1, size, columns). A design holds the functions' partial derivatives in their
 inputs too, one for each of `orders`.
 """
 
-import abc
 import functools
 import itertools
 import math
@@ -16,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from seesjax.numerics.batches import is_many
-from seesjax.sieves import Basis, BSpline, Sieve
+from seesjax.sieves import Basis, BSpline
 
 Order = tuple[int, ...]
 """The inputs that a partial derivative is taken in: () for the value, (0, 1) for a cross term."""
@@ -25,45 +24,16 @@ Order = tuple[int, ...]
 _DENSE_LIMIT = 150
 
 
-class DesignMatrix(abc.ABC):
-    orders: list[Order]
-
-    @abc.abstractmethod
-    def read(self, coefficients: Array, order: int) -> list[Array]:
-        """The values and their partial derivatives up to `order`, each (columns, J, n)."""
-
-    @abc.abstractmethod
-    def pull(self, terms: Sequence[Array]) -> Array:
-        """The transpose of `read`, up to the first order."""
-
-    @abc.abstractmethod
-    def gram(self, curvature: Array) -> Array:
-        """Σ B'WB over the rows, for W of shape (J, J, n)."""
-
-
-class TableDesign(DesignMatrix):
-    """β = p: a block of coefficients for each row."""
-
-    def __init__(self) -> None:
-        self.orders = [()]
-
-    def read(self, coefficients: Array, order: int) -> list[Array]:
-        return [coefficients.T]
-
-    def pull(self, terms: Sequence[Array]) -> Array:
-        return terms[0].T
-
-    def gram(self, curvature: Array) -> Array:
-        return curvature.T
-
-
-class BasisDesign(DesignMatrix):
+class DesignMatrix:
     """A basis held as a product of factors, each (functions in the factor, J, n).
 
     B-splines have a factor for each input, so that only their Gram matrix needs the product.
     """
 
-    def __init__(self, sieve: Basis, inputs: Array, functions: int, orders: list[Order]) -> None:
+    def __init__(self, sieve: Basis, inputs: Array, functions: int, order: int) -> None:
+        """`inputs` has shape (D, J, n). `functions` is 1 if a row's values share one, or else J."""
+        combine, dimensions = itertools.combinations_with_replacement, range(len(inputs))
+        orders = [each for k in range(order + 1) for each in combine(dimensions, k)]
         self.orders, self._sieve, self._inputs, self._functions = orders, sieve, inputs, functions
         if isinstance(sieve, BSpline):
             by_degree = [_partial(sieve.axis, (0,) * k)(inputs) for k in range(len(orders[-1]) + 1)]
@@ -76,6 +46,7 @@ class BasisDesign(DesignMatrix):
         self._grid = tuple(len(factor) for factor in self._factors[0])
 
     def read(self, coefficients: Array, order: int) -> list[Array]:
+        """The values and their partial derivatives up to `order`, each (columns, J, n)."""
         columns = coefficients.shape[-1]
         if columns > 1 and len(self._grid) > 1 and is_many(self._inputs.shape[-1]):
             each = jnp.moveaxis(coefficients, -1, 0)[..., None]
@@ -96,6 +67,7 @@ class BasisDesign(DesignMatrix):
         return [contract(factors) for factors, taken in pairs if len(taken) <= order]
 
     def pull(self, terms: Sequence[Array]) -> Array:
+        """The transpose of `read`, up to the first order."""
         # Terms that share their last factor share one matrix product.
         by_last: dict[int, tuple[Array, Array]] = {}
         for (*leading, last), term in zip(self._factors, terms, strict=False):
@@ -112,6 +84,7 @@ class BasisDesign(DesignMatrix):
         return total.mT.reshape(1, -1, len(terms[0]))
 
     def gram(self, curvature: Array) -> Array:
+        """Σ B'WB over the rows, for W of shape (J, J, n)."""
         if uses_windows(self._sieve, len(self._inputs), self._functions):
             return self._scattered_gram(curvature)
         basis = _products(self._factors[0])
@@ -142,18 +115,6 @@ class BasisDesign(DesignMatrix):
             half = lax.scatter_add(half, places, terms, numbers, mode="promise_in_bounds")
         half = half.reshape(1, math.prod(grid), -1)
         return half + half.mT
-
-
-def design_of(sieve: Sieve, inputs: Array | None, functions: int, order: int) -> DesignMatrix:
-    """The design at `inputs`, shape (D, J, n) in the unit cube.
-
-    `functions` is 1 if a row's J values come from one function, and J if each has its own.
-    """
-    if inputs is None or not isinstance(sieve, Basis):
-        return TableDesign()
-    axes = range(len(inputs))
-    orders = [o for k in range(order + 1) for o in itertools.combinations_with_replacement(axes, k)]
-    return BasisDesign(sieve, inputs, functions, orders)
 
 
 def uses_windows(sieve: Basis, dimensions: int, functions: int) -> bool:

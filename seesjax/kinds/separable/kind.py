@@ -5,8 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from seesjax._jax.kernels import construct
 from seesjax.errors import ModelError
-from seesjax.kinds.kind import Kind, differentiable_root
+from seesjax.kinds.direct import DirectProblem
+from seesjax.kinds.kind import Kind
 from seesjax.kinds.problem import Problem
 from seesjax.kinds.separable.designs import uses_windows
 from seesjax.kinds.separable.problem import SeparableProblem
@@ -14,8 +16,8 @@ from seesjax.kinds.separable.system import SeparableSystem
 from seesjax.kinds.system import System
 from seesjax.model.base import Data
 from seesjax.model.criteria import Criterion, unweighted
-from seesjax.model.moments import has_moments
 from seesjax.model.separable import SeparableModel
+from seesjax.numerics.arrays import xp
 from seesjax.sieves import Basis, Observed, PenaltyPoints, Sieve
 
 
@@ -27,10 +29,15 @@ class Separable(Kind):
     def problem(
         self, data: Data, criterion: Criterion, theta: Array, sieve: Sieve, points: PenaltyPoints
     ) -> Problem:
-        return SeparableProblem(self.model, data, criterion, sieve, points, theta)
+        if isinstance(sieve, Basis):
+            return construct(SeparableProblem, self.model, data, criterion, sieve, points, theta)
+        # A row of weight 0 still needs its own p pinned down.
+        masses = xp.where(criterion.weights > 0, criterion.weights, 1.0)
+        system = self.system(data, criterion).for_penalty()
+        return DirectProblem(system, None, masses, criterion.adds_rows(self.model))
 
     def system(self, data: Data, criterion: Criterion) -> System:
-        return SeparableSystem(self.model, data, criterion)
+        return construct(SeparableSystem, self.model, data, criterion)
 
     def extent(self, data: Data) -> tuple[int, int, int]:
         rows, theta, row = self.example(data)
@@ -39,13 +46,12 @@ class Separable(Kind):
 
     def equilibrium(self, theta: Array, data: Data, guess: Array | None) -> tuple[Any, Array]:
         system = self.system(data, unweighted(data))
-        p, found = differentiable_root(system, theta, guess)
+        p, found = system.root(theta, guess)
         return system.unstack(p), found
 
-    def takes_limit(self, sieve: Sieve) -> bool:
-        # Moments do not choose among a market's equilibria. A finite ω only perturbs their weights.
-        in_markets = self.model.market_column is not None and has_moments(self.model)
-        return in_markets and not isinstance(sieve, Basis)
+    def takes_limit(self, data: Data, sieve: Sieve) -> bool:
+        # Rows start on their equilibria anyway, and a market's Hessian costs far more than a row's.
+        return self.model.market_column is not None and not isinstance(sieve, Basis)
 
     def check_pairing(self, data: Data, sieve: Sieve, points: PenaltyPoints) -> None:
         if not isinstance(sieve, Basis):

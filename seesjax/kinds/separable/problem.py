@@ -1,6 +1,5 @@
-"""SEES for separable models: each row is differentiated in the few values it reads."""
+"""SEES on a basis for separable models: each row is differentiated in the few values it reads."""
 
-import copy
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,20 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from seesjax._jax.kernels import kernel
 from seesjax._jax.staging import depends_on
-from seesjax.kinds.problem import (
-    Derivatives,
-    Domain,
-    Problem,
-    Reader,
-    Trajectory,
-    Values,
-    Weights,
-    curvatures,
-    least_squares,
-    roughness_matrix,
-)
-from seesjax.kinds.separable.designs import DesignMatrix, design_of
+from seesjax.kinds.bases import Domain, least_squares, roughness_matrix
+from seesjax.kinds.problem import Derivatives, Problem, Weights
+from seesjax.kinds.scored import Point, Reader, Trajectory, Values
+from seesjax.kinds.separable.designs import DesignMatrix
 from seesjax.kinds.separable.rows import Rows
 from seesjax.model.base import Data
 from seesjax.model.criteria import UNIT, Criterion, Likelihood
@@ -30,7 +21,7 @@ from seesjax.model.parameters import Theta
 from seesjax.model.separable import SeparableModel
 from seesjax.model.solution import Fitted
 from seesjax.numerics.batches import is_many, sum_batches
-from seesjax.sieves import Basis, PenaltyPoints, Sieve
+from seesjax.sieves import Basis, PenaltyPoints
 from seesjax.sieves.points import Rule
 
 
@@ -39,18 +30,20 @@ class _Expansion(NamedTuple):
 
     site: Rows
     design: DesignMatrix
-    inputs: Array | None
+    inputs: Array
 
 
 class SeparableProblem(Problem):
     """The values are a (J, n) array for the data, and another for penalty points off the data."""
+
+    roughness_matrix: Array
 
     def __init__(
         self,
         model: SeparableModel,
         data: Data,
         criterion: Criterion,
-        sieve: Sieve,
+        sieve: Basis,
         points: PenaltyPoints,
         theta: Array,
     ) -> None:
@@ -58,13 +51,7 @@ class SeparableProblem(Problem):
         self.criterion, self._model, self._sieve, self._sites = criterion, model, sieve, [observed]
         self._data, weights = data, criterion.weights
         self.blocks_are_exact = criterion.adds_rows(model)
-        # On the table, a row of weight 0 still needs its own p pinned down.
-        least = 0.0 if isinstance(sieve, Basis) else 1.0
-        self._root_masses = jnp.sqrt(jnp.where(weights > 0, weights, least))
-        self._size, self._functions = observed.size, 1
-        self._moves, self._has_offset, self.roughness_matrix = False, False, None
-        if not isinstance(sieve, Basis):
-            return
+        self._root_masses, self._size = jnp.sqrt(weights), observed.size
         row = jax.tree.map(lambda column: column[0], data)
         self._has_offset = model.offset(Theta(theta, model.names), row) is not None
         inputs = self._raw_inputs(observed, theta)
@@ -79,11 +66,10 @@ class SeparableProblem(Problem):
             self._root_masses = jnp.asarray(masses**0.5)
             self._sites.append(Rows(model, rows))
 
-    def start(self, theta: Array) -> Array:
+    @kernel
+    def guess(self, theta: Array) -> Array:
         observed = self._sites[0]
         guess = observed.of(self._model.guess, theta).reshape(self._size, -1)
-        if self.roughness_matrix is None:
-            return guess.T
         if self._has_offset or not self._model.defines("guess"):
             return jnp.zeros((1, len(self.roughness_matrix)))
         design = self._expand(observed, theta, order=0).design
@@ -99,10 +85,10 @@ class SeparableProblem(Problem):
             return part(self)
 
         def of_batch(rows: tuple[Data, Array, Array], real: Array) -> Any:
-            batch, (data, weights, root_masses) = copy.copy(self), rows
-            batch._sites = [Rows(self._model, {k: x for k, x in data.items() if k != UNIT})]
-            batch.criterion, batch._root_masses = Likelihood(real * weights), real * root_masses
-            return part(batch)
+            data, weights, root_masses = rows
+            sites = [Rows(self._model, {k: x for k, x in data.items() if k != UNIT})]
+            criterion, masses = Likelihood(real * weights), real * root_masses
+            return part(self.replace(_sites=sites, criterion=criterion, _root_masses=masses))
 
         return sum_batches(of_batch, (self._data, weights, self._root_masses))
 
@@ -124,11 +110,15 @@ class SeparableProblem(Problem):
         observed = self._sites[0]
         p = self._p(observed, values[0], theta)
         residual = observed.at(self._model.residual, p, theta)
-        inputs = self._raw_inputs(observed, theta) if isinstance(self._sieve, Basis) else None
+        inputs = self._raw_inputs(observed, theta)
         p, residual = (x.T.reshape(-1, *observed.shape) for x in (p, residual))
         return Fitted(p, residual, inputs)
 
-    def _derivatives(self, beta: Array, theta: Array, weights: Weights) -> Derivatives:
+    @kernel
+    def _derivatives(self, point: Point, weights: Weights) -> Derivatives:
+        return self.total(lambda part: part._by_row(*point, weights))  # type: ignore[attr-defined]
+
+    def _by_row(self, beta: Array, theta: Array, weights: Weights) -> Derivatives:
         expansions = [self._expand(site, theta, order=2) for site in self._sites]
         trajectory = self._reader(expansions, theta)(beta)
         still, size = jnp.zeros_like(theta), self._size
@@ -174,7 +164,7 @@ class SeparableProblem(Problem):
             criterion=totals[0],
             loglik=totals[1][0],
             penalty=totals[1][1],
-            loglik_beta=pulled[..., 0],
+            score=Point(pulled[..., 0], None),
             beta=pulled[..., 1],
             theta=first[1],
             beta_beta=gram,
@@ -182,17 +172,34 @@ class SeparableProblem(Problem):
             theta_theta=-border[1],
         )
 
-    def curvatures(self, beta: Array, theta: Array) -> tuple[Array, Array]:
-        if self.blocks_are_exact:
-            return super().curvatures(beta, theta)
-        # A criterion that ties rows together bends in few directions. Its gradient is one of them.
-        pull = jax.grad(lambda beta: self.loglik(self.values(beta, theta), theta))(beta)
-        direction = self.values(pull / jnp.sqrt(jnp.mean(pull**2) + 1e-300), theta)
-        return curvatures(self.loglik, self.residuals, self.values(beta, theta), theta, direction)
+    @kernel
+    def curvatures(self, point: Point) -> tuple[Array, Array]:
+        values, theta = self.values(*point), point.theta
+        direction = [jnp.ones_like(value) for value in values]
+        direction[0] *= (self.criterion.weights > 0)[None]
+        if not self.blocks_are_exact:
+            # A criterion that ties rows together bends in few directions, such as its gradient.
+            pull = jax.grad(lambda beta: self.loglik(self.values(beta, theta), theta))(point.beta)
+            direction = self.values(pull / jnp.sqrt(jnp.mean(pull**2) + 1e-300), theta)
 
-    def _typical_direction(self, values: Values) -> Values:
-        ones = [jnp.ones_like(value) for value in values]
-        return [ones[0] * (self.criterion.weights > 0)[None], *ones[1:]]
+        def slope(function: Callable[[Values], Array]) -> Callable[[Values], Array]:
+            return lambda values: jax.jvp(function, (values,), (direction,))[1]
+
+        bend = jnp.abs(slope(slope(lambda values: self.loglik(values, theta)))(values))
+        change = slope(lambda values: self.residuals(values, theta))(values)
+        return jnp.where(bend > 0, bend, 1.0), 2 * jnp.sum(change**2)
+
+    @kernel
+    def size_of_terms(self, point: Point) -> Array:
+        values = self.values(*point)
+        change = jax.jvp(lambda values: self.residuals(values, point.theta), (values,), (values,))
+        return jnp.sum(change[1] ** 2)
+
+    @kernel
+    def _bend(self, point: Point, weights: Weights, directions: Array) -> Array:
+        beta, theta = point
+        slope = jax.grad(lambda beta: self.penalised(self.values(beta, theta), theta, weights)[0])
+        return -jax.vmap(jax.linearize(slope, beta)[1], -1, -1)(directions)
 
     def _p(self, site: Rows, values: Array, theta: Array) -> Array:
         if not self._has_offset:
@@ -218,9 +225,9 @@ class SeparableProblem(Problem):
         return jax.vmap(along, out_axes=1)(directions)
 
     def _expand(self, site: Rows, theta: Array, order: int) -> _Expansion:
-        inputs = self._inputs(site, theta) if isinstance(self._sieve, Basis) else None
+        inputs = self._inputs(site, theta)
         order = order if self._moves else 0
-        return _Expansion(site, design_of(self._sieve, inputs, self._functions, order), inputs)
+        return _Expansion(site, DesignMatrix(self._sieve, inputs, self._functions, order), inputs)
 
     def _reader(self, expansions: list[_Expansion], theta: Array) -> Reader:
         def read(beta: Array, slopes: Array | None = None) -> Trajectory:
@@ -242,7 +249,7 @@ class SeparableProblem(Problem):
             for k, drift in enumerate(drifts):
                 terms[k] = terms[k] + jnp.tensordot(move if follow is None else follow, drift, 1)
             total = terms[0]
-            if inputs is not None and len(terms) > 1:
+            if len(terms) > 1:
                 gaps = jnp.unstack(self._inputs(site, theta + move) - inputs)
                 for term, order in zip(terms[1:], design.orders[1:], strict=True):
                     weight = 0.5 if len(set(order)) < len(order) else 1.0

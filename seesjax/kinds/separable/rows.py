@@ -4,7 +4,6 @@ Rows run along the last axis, so p has shape (J, n). With the few elements of p 
 not vectorise.
 """
 
-import copy
 import math
 from collections.abc import Callable
 from typing import Any
@@ -13,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from seesjax._jax.forms import Kernels
 from seesjax.model.base import Data
 from seesjax.model.criteria import Criterion
 from seesjax.model.markets import MEMBERS
@@ -21,14 +21,13 @@ from seesjax.model.separable import SeparableModel
 from seesjax.numerics.batches import map_batches, rows_in_cache
 
 
-class Rows:
+class Rows(Kernels):
     shape: tuple[int, ...]
     """The shape of one row's p, as the model sees it."""
     _batch: int | None = None
 
     def __init__(self, model: SeparableModel, data: Data) -> None:
-        self._model, self._names = model, model.names
-        self._hold(data)
+        self._model, self._names, self._data = model, model.names, data
         theta: Any = jax.ShapeDtypeStruct((len(model.names),), float)
         self.shape = jax.eval_shape(lambda theta: self.of(model.guess, theta), theta).shape[:-1]
         self.size = math.prod(self.shape)
@@ -36,6 +35,10 @@ class Rows:
             row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), data)
             p, named = jax.ShapeDtypeStruct(self.shape, float), Theta(theta, self._names)
             self._batch = rows_in_cache(lambda *at: model.residual(*at), p, named, row)
+
+    @property
+    def are_batched(self) -> bool:
+        return self._batch is not None and self._batch < len(self._data[MEMBERS])
 
     def in_batches(self, function: Callable[["Rows", Array], Any], p: Array) -> Any:
         """`function(self, p)`, with the rows first in `p` and in the result.
@@ -46,9 +49,7 @@ class Rows:
             return function(self, p)
 
         def of_batch(batch: tuple[Data, Array]) -> Any:
-            rows = copy.copy(self)
-            rows._hold(batch[0])
-            return function(rows, batch[1])
+            return function(self.replace(_data=batch[0]), batch[1])
 
         # Reverse derivatives then compute those arrays again, which is faster than storing them.
         return map_batches(
@@ -72,9 +73,9 @@ class Rows:
         by_row = jnp.moveaxis(self._each(getattr(self._model, criterion.method), p, theta), -1, 0)
         return criterion.terms(self._model, self._data, theta, by_row)
 
-    def _hold(self, data: Data) -> None:
-        self._data = data
-        self._columns = jax.tree.map(lambda column: jnp.moveaxis(column, 0, -1), data)
+    @property
+    def _columns(self) -> Data:
+        return jax.tree.map(lambda column: jnp.moveaxis(column, 0, -1), self._data)
 
     def _each(self, method: Callable[..., Any], p: Array, theta: Array) -> Array:
         named, n = Theta(theta, self._names), p.shape[-1]

@@ -1,9 +1,13 @@
 """The exact equations of a separable model: a block for each row."""
 
+import math
 from collections.abc import Callable
+from typing import Any
 
 from jax import Array
 
+from seesjax._jax.kernels import kernel
+from seesjax.kinds.scored import Point
 from seesjax.kinds.separable.rows import Rows
 from seesjax.kinds.system import System
 from seesjax.model.base import Data
@@ -18,17 +22,25 @@ class SeparableSystem(System):
         self._rows = Rows(model, data)
         self.shape = self._rows.shape
 
-    def terms(self, p: Array, theta: Array) -> Array:
-        return self._rows.terms(self.criterion, p.T, theta)
+    def terms(self, p: Array, theta: Array, respond: bool = False) -> Array:
+        return self._rows.terms(self.criterion, (self.psi(p, theta) if respond else p).T, theta)
 
-    def solve(self, p: Array, theta: Array) -> Roots:
-        def of_rows(rows: Rows, p: Array) -> Roots:
-            # Only a fixed-point map can be iterated, should Newton's method be stuck.
-            relax = self.model.defines("psi")
-            return find_many_roots(lambda p: rows.at(self._gap, p.T, theta).T, p, relax)
+    def solve(self, p: Array, theta: Array, budget: Any = math.inf) -> Roots:
+        return self._solve_in_batches(p, theta) if self._rows.are_batched else self._solve(p, theta)
 
-        return self._rows.in_batches(of_rows, p)
+    def _solve(self, p: Array, theta: Array) -> Roots:
+        def gap(p: Array) -> Array:
+            return self.changes(Point(p, theta))[0]
 
+        # Only a fixed-point map can be iterated, should Newton's method be stuck.
+        relaxed = gap if self.model.defines("psi") else None
+        return find_many_roots(lambda p: self.linearise(p, theta), p, relaxed)
+
+    @kernel
+    def _solve_in_batches(self, p: Array, theta: Array) -> Roots:
+        return self._rows.in_batches(lambda rows, p: self.replace(_rows=rows)._solve(p, theta), p)
+
+    @kernel
     def guess(self, theta: Array) -> Array:
         return self._rows.of(self.model.guess, theta).reshape(self._rows.size, -1).T
 

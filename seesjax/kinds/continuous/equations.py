@@ -1,4 +1,4 @@
-"""SEES for models whose unknown is a function of a continuous state."""
+"""A function of a continuous state in a sieve: its likelihood, and its residuals at some points."""
 
 from collections.abc import Callable
 
@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from seesjax._jax.kernels import kernel
 from seesjax.kinds.continuous.space import Space
 from seesjax.kinds.continuous.tiles import Tiles, tile
-from seesjax.kinds.coupled import CoupledProblem
-from seesjax.kinds.problem import Values
+from seesjax.kinds.equations import Equations
+from seesjax.kinds.scored import Values
 from seesjax.model.base import Data
 from seesjax.model.continuous import ContinuousModel, Function
 from seesjax.model.criteria import Criterion
@@ -18,7 +19,7 @@ from seesjax.sieves import Basis, PenaltyPoints
 from seesjax.sieves.points import Rule
 
 
-class ContinuousProblem(CoupledProblem):
+class SieveEquations(Equations):
     """Each element of p is its own function of the state. `states` are the penalty points."""
 
     def __init__(
@@ -29,10 +30,9 @@ class ContinuousProblem(CoupledProblem):
         sieve: Basis,
         points: PenaltyPoints,
     ) -> None:
-        self.criterion, self._model, self._data = criterion, model, data
+        self.criterion, self.model, self.data = criterion, model, data
         self.space = space = Space(model, sieve)
-        self.roughness_matrix = space.roughness()
-        self.blocks_are_exact = space.blocks == 1 or criterion.adds_rows(model)
+        self.roughness = space.roughness()
         if isinstance(points, Rule):
             self.states, self.masses = space.place(points)
         else:
@@ -43,17 +43,18 @@ class ContinuousProblem(CoupledProblem):
             self._tiles = tiles = tile(jax.vmap(space.index)(data), space.blocks)
             self._tiled = jax.tree.map(lambda x: jnp.asarray(x)[tiles.rows], data)
 
-    def start(self, theta: Array) -> Array:
+    @kernel
+    def guess(self, theta: Array) -> Array:
         return self.space.closest(theta, self.states, self.space.guess(theta, self.states))
 
     def terms(self, values: Values, theta: Array, respond: bool = False) -> Array:
         if self._tiles is None:
-            by_row = self._score(self.space.whole(values), theta, self._data, respond)
+            by_row = self._score_rows(self.space.whole(values), theta, self.data, respond)
         else:
             by_row = self._score_tiles(values, theta, self._tiles, respond)
-        return self.criterion.terms(self._model, self._data, theta, by_row)
+        return self.criterion.terms(self.model, self.data, theta, by_row)
 
-    def residuals(self, values: Values, theta: Array) -> Array:
+    def condition(self, values: Values, theta: Array) -> Array:
         space = self.space
         return space.over_groups(
             lambda p: space.residuals(p, theta, self.states, self.masses), values
@@ -70,18 +71,18 @@ class ContinuousProblem(CoupledProblem):
             )
             return found.swapaxes(0, 1) if space.groups else found[0]
 
-        residual = at_states(lambda p, state: self._model.residual(p, named, state))
+        residual = at_states(lambda p, state: self.model.residual(p, named, state))
         return Fitted(at_states(lambda p, state: p(state)), residual, self.states)
 
     def _score_tiles(self, beta: Array, theta: Array, tiles: Tiles, respond: bool) -> Array:
         def score(group: Array, rows: Data) -> Array:
-            return self._score(self.space.in_group(beta, group), theta, rows, respond)
+            return self._score_rows(self.space.in_group(beta, group), theta, rows, respond)
 
         scores = jax.vmap(score)(tiles.groups, self._tiled)
         return scores.reshape(-1, *scores.shape[2:])[tiles.slots]
 
-    def _score(self, p: Function, theta: Array, rows: Data, respond: bool) -> Array:
-        model, named = self._model, self.space.named(theta)
+    def _score_rows(self, p: Function, theta: Array, rows: Data, respond: bool) -> Array:
+        model, named = self.model, self.space.named(theta)
         read = p.reading(lambda state: model.psi(p, named, state)) if respond else p
         score = getattr(model, self.criterion.method)
         return jax.vmap(lambda row: score(read, named, row))(rows)

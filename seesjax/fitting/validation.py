@@ -15,6 +15,7 @@ from seesjax._jax.calls import trace_scope
 from seesjax._jax.compiling import compiled, require_64_bits
 from seesjax._jax.forms import is_built_in, outline
 from seesjax._jax.indexing import Probe
+from seesjax._jax.kernels import kernel
 from seesjax.errors import DataError, ModelError
 from seesjax.estimators.base import Estimator
 from seesjax.kinds.registry import KINDS, kind_of
@@ -77,6 +78,11 @@ def check(model: Model, data: Data, estimator: Estimator, frame: "Frame | None" 
         _try_model(model, data)
         _try_estimator(model, data, estimator)
         check_indices(model, data, frame)
+
+
+def identity(model: Model, data: Data) -> str:
+    """What changes when the user's Ψ or criterion is edited."""
+    return "" if is_built_in(model) else _try_model.identity(model, data)[0]
 
 
 def check_indices(
@@ -178,7 +184,7 @@ def _indexing(model: Model, data: Data, method: str | None) -> tuple[list[str], 
     return sorted(probe.methods), sorted(probe.columns)
 
 
-@compiled
+@kernel
 def _faults(model: Model, data: Data, method: str | None) -> Array:
     probe, theta = _probe(model, data, method), _typical(model)
     return jax.vmap(lambda row: probe.at_fault(row, theta))(data)

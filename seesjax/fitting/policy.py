@@ -4,18 +4,11 @@ import dataclasses
 import itertools
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from seesjax._jax.compiling import compiled
-from seesjax._jax.watching import watch
 from seesjax.estimators.base import Estimator
-from seesjax.fitting.padding import padded
-from seesjax.fitting.pure import run
-from seesjax.model.base import Data, Model
-from seesjax.model.options import Options
+from seesjax.fitting.drivers import Task
 from seesjax.model.solution import Solution
-from seesjax.model.weights import Sampling
 from seesjax.status import VOID, Status
 
 # In standard errors. A bias of the first size cannot be seen in a study, and one of the second
@@ -29,8 +22,6 @@ _FINAL = (
     Status.DIVERGED,
     Status.SINGULAR_MOMENTS,
 )
-
-_run = compiled(run)
 
 
 class Verdict(NamedTuple):
@@ -84,31 +75,14 @@ class Answer(NamedTuple):
     label: str = ""
 
 
-@dataclasses.dataclass(frozen=True)
-class Task:
-    """One estimation."""
-
-    model: Model
-    data: Data
-    estimator: Estimator
-    options: Options
-    sampling: Sampling
-
-    def attempt(self, place: int = 0) -> Estimator:
-        attempts = self.estimator.attempts(self.model, self.data)
-        return next(itertools.islice(attempts, place, None)).attempt
-
-    def run(self, attempt: Estimator, start: np.ndarray) -> Solution:
-        if (watcher := watch.get()) is not None:
-            watcher.begin(attempt.label)
-        options = dataclasses.replace(self.options, start=start)
-        data, sampling, trim = padded(self.model, self.data, attempt, self.sampling)
-        return trim(jax.tree.map(np.asarray, _run(self.model, data, attempt, options, sampling)))
+def attempt_at(task: Task, place: int) -> Estimator:
+    remedies = task.estimator._remedies(task.model, task.data)
+    return next(itertools.islice(remedies, place, None)).attempt
 
 
 def settle(task: Task, place: int = 0) -> Answer:
     """Attempt, check and escalate, from this `place` in the estimator's list."""
-    attempt = task.attempt(place)
+    attempt = attempt_at(task, place)
     solution = task.run(attempt, task.options.start)
     answer = escalate(task, Answer(solution, Verdict.of(solution), 0, place, attempt.label))
     status = np.asarray(answer.verdict.final_status)
@@ -122,7 +96,7 @@ def escalate(task: Task, best: Answer) -> Answer:
     given = np.asarray(task.options.start)
     own = np.where(task.options.free, np.nan, given)
     has_own = not np.array_equal(given, own, equal_nan=True)
-    remedies = list(enumerate(task.estimator.attempts(task.model, task.data)))[best.place :]
+    remedies = list(enumerate(task.estimator._remedies(task.model, task.data)))[best.place :]
     tries = list(itertools.product(remedies, (False, True)))[1:]
     number, highest = 0, _evidence(best.verdict)
     for (place, remedy), from_own in tries:

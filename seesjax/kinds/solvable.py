@@ -1,0 +1,124 @@
+"""Equations that pin p down, and how to solve them: with their Jacobian, or with its products."""
+
+import abc
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from seesjax._jax.kernels import optimised_kernel
+from seesjax.kinds.equations import Equations
+from seesjax.kinds.scored import Point
+from seesjax.numerics import linalg
+from seesjax.numerics.arrays import on_host, when, xp
+from seesjax.numerics.implicit import implicit_root
+from seesjax.numerics.krylov import Search, Solved, gmres
+from seesjax.numerics.roots import Roots, examine, find_root
+
+# Each Newton step mends the error of the last, so an iterative solve for it may be rough.
+_ROUGH = 1e-3
+_MAX_ITERATIVE_STEPS = 40
+
+
+class Solvable(Equations):
+    """The unknowns are p, or its coefficients in a sieve that stands in for the exact p."""
+
+    shape: tuple[int, ...]
+    """The shape of one block, as the model sees it."""
+    tolerance: float = 1e-12
+    """The squared distance from the peak of ℓ, in standard errors, at which a search may stop."""
+    step_tolerance: float = 1e-12
+    """The squared relative step that ends an iterative solve. That step is then taken."""
+    first_window: int = 40
+    """Most iterative solves need no more directions, and take less time than clearing more."""
+
+    @abc.abstractmethod
+    def unstack(self, p: Array) -> Array:
+        """p as a user sees it: by row, or as the model's table."""
+
+    def linearise(self, p: Array, theta: Array) -> tuple[Array, Any]:
+        """The condition, and what solves with its Jacobian in p."""
+        point = Point(p, theta)
+        if self.search:
+            return self.changes(point)[0], Products(self, point, self.search)
+        value, jacobian = self.changes(point, Point(xp.eye(p.shape[1])[None], None))
+        return value, linalg.lu(jacobian)
+
+    def solve(self, p: Array, theta: Array, budget: Any = math.inf) -> Roots:
+        """The solution nearest `p`. No iterative solve may take more products than `budget`."""
+        if not self.search:
+            return find_root(lambda p: examine(lambda p: self.linearise(p, theta), p), p)
+        rough = self.search._replace(tolerance=_ROUGH, budget=budget)
+
+        def linearise(p: Array) -> tuple[Array, Products]:
+            return self.changes(Point(p, theta))[0], Products(self, Point(p, theta), rough)
+
+        # A product cannot leave the loop, so it is formed anew, and may as well be a step further.
+        steps = self.step_tolerance, _MAX_ITERATIVE_STEPS
+        roots = find_root(lambda p: examine(linearise, p)._replace(factor=None), p, *steps)
+        p = xp.where(roots.found[:, None], roots.point + roots.step, roots.point)
+        factor = Products(self, Point(p, theta), self.search._replace(budget=3 * budget))
+        return roots._replace(point=p, step=xp.zeros_like(p), factor=factor)
+
+    def root(self, theta: Array, guess: Array | None = None) -> tuple[Array, Array]:
+        """The solution as a differentiable function of θ, and in which blocks it was found."""
+        held, guess = (theta, guess) if on_host() else lax.stop_gradient((theta, guess))
+        start = self.guess(held)
+        roots = self.solve(start if guess is None else xp.reshape(guess, start.shape), held)
+        p = xp.where(roots.found[:, None], roots.point + roots.step, xp.nan)
+        return p if on_host() else self._following(p, theta, roots.factor), roots.found
+
+    def _following(self, p: Array, theta: Array, factor: Any) -> Array:
+        return implicit_root(self.condition, p, theta, factor, self.search)
+
+    @optimised_kernel
+    def iterate(
+        self, point: Point, rhs: Array, guess: Array, search: Search, transpose: bool
+    ) -> Solved:
+        """Solve with the Jacobian at the point, by its products."""
+        product = jax.linearize(lambda p: self.condition(p, point.theta), point.beta)[1]
+
+        def transposed(x: Array) -> Array:
+            return jax.linear_transpose(product, x)(x)[0]
+
+        return gmres(transposed if transpose else product, rhs, guess, search)
+
+
+@dataclasses.dataclass(frozen=True)
+class Products:
+    """A Jacobian that is never formed. It stands in for a factor."""
+
+    system: Solvable
+    point: Point
+    search: Search
+
+    def solve(self, rhs: Array, transpose: bool = False) -> Array:
+        """Solve for each column on the last axis. A solve that does not converge gives NaN."""
+        search = self.search._replace(stride=0.0)
+        return self.refine(rhs, xp.zeros_like(rhs), search, transpose).x
+
+    def refine(self, rhs: Array, guess: Array, search: Search, transpose: bool = False) -> Solved:
+        """A better solution than `guess`."""
+        columns, narrow = rhs.shape[-1], min(self.system.first_window, search.window)
+        if on_host() and not transpose and (spare := len(self.point.theta) - columns) > 0:
+            # Newton's steps then share the kernel of dp/dθ.
+            rhs, guess = (xp.dstack([x, xp.zeros((*x.shape[:2], spare))]) for x in (rhs, guess))
+
+        def run(guess: Array, window: int, budget: Any) -> Solved:
+            limited = search._replace(window=window, budget=xp.float64(1) * budget)
+            return self.system.iterate(self.point, rhs, guess, limited, transpose)
+
+        def widely(first: Solved) -> Solved:
+            found = run(first.x, search.window, search.budget - first.products)
+            return found._replace(products=first.products + found.products)
+
+        if narrow == search.window:
+            found = run(guess, narrow, search.budget)
+        else:
+            found = run(guess, narrow, xp.minimum(2 * narrow, search.budget))
+            hopeful = xp.isfinite(found.excess) & (found.products < search.budget)
+            found = when(~found.converged & hopeful, widely, found)
+        return found._replace(x=xp.where(found.converged, found.x[..., :columns], jnp.nan))
