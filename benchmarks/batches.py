@@ -18,7 +18,7 @@ from seesjax._jax.compiling import compiled
 from seesjax.estimators.attempt import Effort
 from seesjax.fitting.pure import run
 from seesjax.model.options import Options
-from seesjax.studies.replications.multiple_equilibria import DUOPOLY_TRUTH, duopoly
+from seesjax.models.replications.multiple_equilibria import DUOPOLY_TRUTH, duopoly
 from tests import families
 
 DESIGNS = {

@@ -10,8 +10,8 @@ import warnings
 import pandas as pd
 
 import seesjax as sj
+from seesjax.models.replications.entry import walmart_and_kmart
 from seesjax.sieves import BSpline, Table
-from seesjax.studies.replications.entry import walmart_and_kmart
 
 
 def measure(model, truth, n, sieves, samples, covariates=None):

@@ -83,7 +83,8 @@ def main():
     parser.add_argument("--time", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.time:
-        return time_fits(options.time)
+        time_fits(options.time)
+        return
     built_in = BUILT_IN if "SEESJAX_DATA" in os.environ else BUILT_IN[:1]
     rows = {}
     with tempfile.TemporaryDirectory() as folder:

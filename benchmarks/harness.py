@@ -75,7 +75,7 @@ def econirl_python(folder):
 def write_data(source, folder, bus_states):
     """Both sides of a comparison read the same CSV file."""
     import seesjax as sj
-    from seesjax.studies.replications.multiple_equilibria import FIVE_FIRMS_TRUTH, five_firms
+    from seesjax.models.replications.multiple_equilibria import FIVE_FIRMS_TRUTH, five_firms
 
     # The peers were byte-compiled when they were installed. An editable install was not.
     compileall.compile_dir(Path(sj.__file__).parent, quiet=1)

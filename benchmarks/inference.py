@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import seesjax as sj
-from seesjax.studies.replications.multiple_equilibria import DUOPOLY_TRUTH, duopoly
+from seesjax.models.replications.multiple_equilibria import DUOPOLY_TRUTH, duopoly
 
 BUS_TRUTH = {"RC": 6.0, "theta11": 20.0}
 

@@ -55,7 +55,7 @@ def model(name):
         active, transition = ["active1", "active2", "active3"], np.load(FOLDER / "sizes.npy")
         return sj.models.DynamicEntryGame(active, [f"l{x}" for x in active], "pop", transition)
     if name == "five-firms":
-        from seesjax.studies.replications.multiple_equilibria import five_firms
+        from seesjax.models.replications.multiple_equilibria import five_firms
 
         return five_firms()
     return sj.models.BusEngine(int(name.removeprefix("bus")))

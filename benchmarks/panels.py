@@ -18,7 +18,7 @@ from scipy import optimize
 from scipy.special import expit, log_expit
 
 import seesjax as sj
-from seesjax.studies.replications.hidden_types import MILES, ROUTES, TRUTH, UNSEEN, fleet
+from seesjax.models.replications.hidden_types import MILES, ROUTES, TRUTH, UNSEEN, fleet
 from tests import families
 
 TWO_BUSES, BUS_TRUTH = (families.hidden_types()[key] for key in ("model", "params"))

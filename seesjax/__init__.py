@@ -29,10 +29,10 @@ with _paused_collector():
     from seesjax.results.enumeration import equilibria
     from seesjax.results.fit import fit, prepare
     from seesjax.results.growth import grow_sieve
+    from seesjax.results.loading import load
     from seesjax.results.result import Result
     from seesjax.status import Status
     from seesjax.studies import Study, monte_carlo, simulate
-    from seesjax.studies.loading import load
 
     # isort: split
     # The built-in models import the names above.

@@ -12,7 +12,7 @@ from typing import Any
 from seesjax.console import printable
 from seesjax.errors import ConvergenceWarning
 from seesjax.io.table import Table
-from seesjax.studies.replications import (
+from seesjax.models.replications import (
     auctions,
     demo,
     dynamic,

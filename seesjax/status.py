@@ -25,6 +25,8 @@ class Status(enum.IntEnum):
     TOO_MANY_TYPES = 14
     MOVING_SUPPORT = 15
     SINGULAR_MOMENTS = 16
+    NOT_UNIQUE = 17
+    WRONG_SOLUTION = 18
 
     @property
     def message(self) -> str:
@@ -40,7 +42,7 @@ class Status(enum.IntEnum):
         return format(str(self), spec)
 
 
-VOID = (Status.NOT_FINITE, Status.NO_EQUILIBRIUM)
+VOID = (Status.NOT_FINITE, Status.NO_EQUILIBRIUM, Status.NOT_UNIQUE, Status.WRONG_SOLUTION)
 """Without a finite likelihood at an equilibrium, a fit has no numbers to show."""
 
 _MESSAGES = {
@@ -99,6 +101,14 @@ _MESSAGES = {
         "the search stopped at an edge beyond which some observation is impossible, as when a "
         "wage falls below the reservation wage. Where the support moves with θ, the usual "
         "standard errors do not hold. Try adding measurement error, or censoring the extremes."
+    ),
+    Status.NOT_UNIQUE: (
+        "the equilibrium is not locally unique: p can move in some direction and still solve its "
+        "equations. Add a normalisation, such as holding one price or one fixed effect at 0."
+    ),
+    Status.WRONG_SOLUTION: (
+        "what `solve_exactly` returns is not an equilibrium of the model's own Ψ. Mend it, or "
+        "remove it, and the equilibrium will be solved for you."
     ),
     Status.SINGULAR_MOMENTS: (
         "at the first step's estimate the moments' variance is singular, so it gives no weights. "

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import seesjax as sj
+from seesjax._jax import compiling
+from seesjax.fitting import drivers
 
 SIZE_MOVES = 0.2 * (np.eye(5, k=1) + np.eye(5, k=-1)) + np.diag([0.8, 0.6, 0.6, 0.6, 0.8])
 STORE_TRUTH = {
@@ -88,3 +90,26 @@ class Peers(sj.SeparableModel):
 
     def draw_outcomes(self, key, p, theta, data):
         return {"y": jax.random.bernoulli(key, jax.nn.sigmoid(p))}
+
+
+def resampled_weights(units, replications, seed):
+    """The counts that every release has drawn from this seed, in runs of 16."""
+    generator, count = np.random.default_rng(seed), units.max() + 1
+    for _ in range(0, replications, 16):
+        picks = generator.integers(count, size=(16, count))
+        yield np.array([np.bincount(row, minlength=count)[units] for row in picks], dtype=float)
+
+
+def count_programs(monkeypatch):
+    """A list that gains the name of each program compiled from now on. No repeats are fused."""
+    names, run = [], compiling.Code.run
+
+    def counted(code, arrays):
+        if not code._has_run and code._alone[2] is not None:
+            names.append(code.name)
+        return run(code, arrays)
+
+    monkeypatch.setattr(compiling.Code, "run", counted)
+    monkeypatch.setattr(drivers, "_share_of_fusing", lambda usage: 0.0)
+    monkeypatch.setattr(drivers, "_spent", type(drivers._spent)())
+    return names

@@ -11,7 +11,7 @@ import seesjax as sj
 ROOT = Path(__file__).parent.parent
 PACKAGE = ROOT / "seesjax"
 ENGINE = {"_jax", "numerics", "sieves", "model", "kinds", "estimators", "fitting"}
-VOCABULARY = {"errors", "status", "console"}
+VOCABULARY = {"errors", "status", "console", "compat"}
 ALLOWED = {
     "_jax": "",
     "data": "",
@@ -19,12 +19,12 @@ ALLOWED = {
     "numerics": "_jax",
     "sieves": "_jax numerics",
     "model": "_jax numerics sieves data",
-    "kinds": "_jax numerics sieves model estimators",
+    "kinds": "_jax numerics sieves model",
     "estimators": "_jax numerics sieves model kinds",
     "fitting": "_jax numerics data model kinds estimators",
     "results": "_jax sieves data io model kinds estimators fitting studies",
-    "studies": "_jax sieves data io model kinds estimators fitting results models",
-    "models": "sieves extend",
+    "studies": "_jax sieves data io model kinds estimators fitting",
+    "models": "sieves extend datasets",
 }
 
 

@@ -5,7 +5,7 @@ import pytest
 
 import seesjax as sj
 from seesjax.cli import main
-from seesjax.studies.replications import entry
+from seesjax.models.replications import entry
 
 
 def row(text, label):

@@ -31,10 +31,8 @@ _MOST_FORMS, _MOST_VERSIONS = 512, 16
 # These of JAX's settings change what is traced.
 _SETTINGS = (
     "jax_default_matmul_precision",
-    "jax_default_prng_impl",
     "jax_numpy_dtype_promotion",
     "jax_numpy_rank_promotion",
-    "jax_threefry_partitionable",
 )
 _NO_DERIVATIVE = {
     "custom_vjp": (
@@ -82,10 +80,11 @@ class Code:
         if program is None:
             computed = []
         elif self._has_run:
-            computed = within_map_limit(program)(*arrays)
+            with _usual_random_numbers():
+                computed = within_map_limit(program)(*arrays)
         else:
             show_progress(compiling=True)
-            with paused_collector(), _explaining(self._methods):
+            with paused_collector(), _explaining(self._methods), _usual_random_numbers():
                 computed = within_map_limit(program)(*arrays)
             show_progress(compiling=False)
             self._has_run = True
@@ -95,7 +94,7 @@ class Code:
     @functools.cached_property
     def _alone(self) -> tuple[list[int], list[Any], Callable[..., Any] | None]:
         jaxpr = self.closed.jaxpr
-        literals = [x for x in jaxpr.outvars if isinstance(x, core.Literal)]
+        literals: list[Any] = [x for x in jaxpr.outvars if isinstance(x, core.Literal)]
         constants = [*self.closed.consts, *(np.asarray(x.val, x.aval.dtype) for x in literals)]
         given = [*jaxpr.invars, *jaxpr.constvars, *literals]
         held = set(map(id, given))
@@ -188,7 +187,7 @@ class Compiled:
 
     def _find(self, form: Form, parts: Parts) -> tuple[Program, Any]:
         key = _key(form)
-        with self._lock, trace_scope() as now:
+        with self._lock, trace_scope() as now, _usual_random_numbers():
             versions = self._programs[key] = self._programs.pop(key, [])
             for program in versions:
                 if program.only_in in (None, now) and (
@@ -230,6 +229,17 @@ def _key(form: Form) -> tuple[Any, ...]:
     require_64_bits()
     settings = (getattr(jax.config, name) for name in _SETTINGS)
     return form, built_in_state(), tuned_for_cpu(), *settings
+
+
+@contextlib.contextmanager
+def _usual_random_numbers() -> Iterator[None]:
+    """A seed draws the same numbers whatever JAX's settings. They act on tracing and compiling."""
+    config: Any = jax.config
+    if config.jax_threefry_partitionable and config.jax_default_prng_impl == "threefry2x32":
+        yield
+        return
+    with jax.threefry_partitionable(True), jax.default_prng_impl("threefry2x32"):
+        yield
 
 
 def require_64_bits() -> None:

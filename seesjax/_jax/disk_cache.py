@@ -1,7 +1,11 @@
 """Keep compiled programs on disk, so that a later process need not compile them."""
 
+import functools
+import glob
 import os
+import sys
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -20,3 +24,23 @@ def enable_cache(folder: str | os.PathLike[str] = "~/.cache/seesjax") -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
     # JAX decides once whether it has a cache, perhaps before this call.
     compilation_cache.reset_cache()
+    _replace_damaged_entries()
+
+
+@functools.cache
+def _replace_damaged_entries() -> None:
+    """JAX compiles afresh when it cannot read an entry, but never writes over that entry."""
+    cache: Any = sys.modules.get("jax._src.compilation_cache")
+    if (read := getattr(cache, "get_executable_and_time", None)) is None:
+        return
+
+    def read_or_remove(key: str, *args: Any, **kwargs: Any) -> Any:
+        try:
+            return read(key, *args, **kwargs)
+        except Exception:
+            config: Any = jax.config
+            for path in Path(config.jax_compilation_cache_dir).glob(f"{glob.escape(key)}*"):
+                path.unlink(missing_ok=True)
+            return None, None
+
+    cache.get_executable_and_time = read_or_remove

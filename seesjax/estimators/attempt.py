@@ -19,6 +19,7 @@ from seesjax.model.base import Data, Model
 from seesjax.model.criteria import Criterion
 from seesjax.numerics.arrays import xp
 from seesjax.numerics.box import Box
+from seesjax.numerics.newton import Outcome
 from seesjax.sieves import PenaltyPoints, Sieve, Table
 from seesjax.status import Status
 
@@ -47,6 +48,7 @@ class Effort(NamedTuple):
     max_steps: Any
     most_failed_rungs: Any = np.asarray(3)
     omega_boost: Any = np.asarray(1.0)
+    hurried: Any = np.asarray(False)
 
 
 class Attempt(Estimator):
@@ -75,6 +77,13 @@ class Attempt(Estimator):
     def efficient(self) -> bool:
         return self.algorithm != "alternating"
 
+    def _hurried(self, steps: int) -> Estimator:
+        if self.effort.most_failed_rungs > 1:
+            return self
+        fewer = np.minimum(self.effort.max_steps, steps)
+        effort = self.effort._replace(max_steps=fewer, hurried=np.asarray(True))
+        return dataclasses.replace(self, effort=effort)
+
     def check(self, model: Model, data: Data) -> None:
         check_pairing(form_for(model, self), data, self.sieve, self.points)
 
@@ -100,7 +109,7 @@ class Attempt(Estimator):
         )
 
     def _search(self, problem: Problem, point: Point, box: Box, by_row: bool) -> Climb:
-        max_steps, most_failures, boost = self.effort
+        max_steps, most_failures, boost, hurried = self.effort
         # With unknowns of its own, each row would explain its outcome in a warm-up.
         on_equilibrium = self.on_equilibrium or by_row
         first = boost * self._first_multiple(point.beta.size, by_row)
@@ -110,7 +119,10 @@ class Attempt(Estimator):
             return ALGORITHMS[self.algorithm](problem, point, weights, search)
 
         if not on_equilibrium:
-            point = self._warm_up(problem, point, box, first)
+            warmed = self._warm_up(problem, point, box, first)
+            # A start that was cut short would lead elsewhere, so it fails at once.
+            late = hurried & (warmed.status == Status.MAX_STEPS)
+            point = warmed.point._replace(theta=xp.where(late, xp.nan, warmed.point.theta))
         elif self.algorithm == "joint":
             # At so high an ω, a joint search from afar would creep.
             weights, search = weigh(problem, point, first)[0], Search(box, 1e-4, max_steps, True)
@@ -118,7 +130,7 @@ class Attempt(Estimator):
             on_equilibrium = False
         return climb(problem, solve, point, self.rule, first, most_failures, on_equilibrium)
 
-    def _warm_up(self, problem: Problem, point: Point, box: Box, first: Array) -> Point:
+    def _warm_up(self, problem: Problem, point: Point, box: Box, first: Array) -> Outcome:
         """A rough joint fit at a low ω, and never at one above the first rung's."""
         # Each unknown of a table chases noise, and together they can drag θ to another branch.
         low = max(_WARM_UP, point.beta.size / 2) if isinstance(self.sieve, Table) else _WARM_UP
@@ -126,7 +138,7 @@ class Attempt(Estimator):
         omega, roughness = xp.fmin(weights.omega, self.rule.start), weights.roughness
         weights = Weights(1.0, omega, _WARM_UP_SMOOTHING * roughness, rough=True)
         steps = self.effort.max_steps
-        return maximise_penalised(problem, point, box, weights, _WARM_UP_TOLERANCE, steps).point
+        return maximise_penalised(problem, point, box, weights, _WARM_UP_TOLERANCE, steps)
 
     def _first_multiple(self, coefficients: int, by_row: bool) -> float:
         if by_row:
@@ -156,7 +168,7 @@ def _optimum(problem: Problem, found: Climb, box: Box, rule: OmegaPath) -> Optim
         respond=is_pseudo,
         status=xp.where(far, Status.NO_EQUILIBRIUM, found.status),
         distance=rung.distance,
-        steps=found.path.steps.sum(),
+        steps=xp.sum(found.path.steps),
         information=rung.information,
         jacobian=rung.jacobian,
         full_scores=problem.measure(point, rung.slopes)[1] if is_pseudo else None,

@@ -112,6 +112,10 @@ class Estimator(eqx.Module, FormerEstimatorNames):
         """What a fit tries, in order. The first is always run, and the rest only if needed."""
         yield Remedy(self)
 
+    def _hurried(self, steps: int) -> "Estimator":
+        """One that gives the same answer, or else fails after about this many steps; or itself."""
+        return self
+
     def _in_one_program(self, model: Model, data: Data) -> list["Estimator"]:
         """What `estimate` tries, in order. In one program, their results must share a shape."""
         return [self]

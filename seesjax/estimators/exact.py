@@ -1,5 +1,6 @@
 """The exact estimators: by solving the model at each θ, or under its equations."""
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -39,6 +40,9 @@ class _Exact(Estimator):
     @property
     def efficient(self) -> bool:
         return True
+
+    def _hurried(self, steps: int) -> Estimator:
+        return dataclasses.replace(self, max_steps=min(int(self.max_steps), 2 * steps))
 
     def check(self, model: Model, data: Data) -> None:
         require_memory_for_system(system_of(model, data))

@@ -6,6 +6,7 @@ progress can be shown. The fused one takes longer to compile, and saves the host
 
 import collections
 import dataclasses
+import functools
 import threading
 from typing import Any
 
@@ -16,10 +17,10 @@ from seesjax._jax.compiling import compiled
 from seesjax._jax.forms import Parts
 from seesjax._jax.kernels import Usage, counting_calls
 from seesjax.console import show_progress
-from seesjax.estimators.base import Estimator
+from seesjax.estimators.base import Estimator, Remedy
 from seesjax.fitting.padding import padded
 from seesjax.fitting.pure import run
-from seesjax.fitting.validation import identity
+from seesjax.kinds.validation import identity
 from seesjax.model.base import Data, Model
 from seesjax.model.options import Options
 from seesjax.model.solution import Solution
@@ -48,6 +49,10 @@ class Task:
     estimator: Estimator
     options: Options
     sampling: Sampling
+
+    @functools.cached_property
+    def remedies(self) -> list[Remedy]:
+        return list(self.estimator._remedies(self.model, self.data))
 
     def run(self, attempt: Estimator, start: np.ndarray) -> Solution:
         show_progress(attempt=attempt.label, omega=None, step=0)

@@ -36,7 +36,7 @@ def padded(
     kind = kind_of(model.sieve_form())
     holds_rows = any(rows in np.shape(leaf) for leaf in jax.tree.leaves(model))
     # A first stage may choose its bandwidth from the number of rows.
-    if not (kind.can_pad and estimator.efficient) or holds_rows or MEMBERS in data:
+    if not estimator.efficient or holds_rows or MEMBERS in data:
         return data, sampling, lambda solution: solution
     size = _size(rows, _sizes[type(model)])
     places = np.minimum(np.arange(size), rows - 1)

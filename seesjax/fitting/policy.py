@@ -1,13 +1,17 @@
-"""Walk an estimator's remedies on the host, so that each is compiled only when it is needed."""
+"""The policy: given the verdict on an attempt, what to try next.
 
-import dataclasses
+`restarts` holds the half that repeats one attempt. Here the attempt itself changes, so the policy
+runs on the host, and each remedy is compiled only if some sample needs it.
+"""
+
 import itertools
+from collections.abc import Generator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from seesjax.estimators.base import Estimator
-from seesjax.fitting.drivers import Task
+from seesjax.estimators.base import Remedy
+from seesjax.model.options import Options
 from seesjax.model.solution import Solution
 from seesjax.status import VOID, Status
 
@@ -21,11 +25,13 @@ _FINAL = (
     Status.CYCLE,
     Status.DIVERGED,
     Status.SINGULAR_MOMENTS,
+    Status.NOT_UNIQUE,
+    Status.WRONG_SOLUTION,
 )
 
 
 class Verdict(NamedTuple):
-    """What the walk needs to know of an attempt.
+    """What the policy knows of an attempt, and all that a study keeps of it.
 
     `gap` is the distance to the reference: 0 if unchecked, and infinite if none was found.
     `exact_loglik` is the reference's ℓ, or NaN.
@@ -33,18 +39,21 @@ class Verdict(NamedTuple):
 
     status: Any
     theta: Any
-    gap: Any
-    exact_loglik: Any
+    std_errors: Any
+    loglik: Any
+    omega: Any
+    gap: Any = 0.0
+    exact_loglik: Any = np.nan
 
     @staticmethod
     def of(solution: Solution) -> "Verdict":
         """This works on the host and in compiled code alike."""
-        check = solution.check
+        check, omega = solution.check, np.nan if solution.omega is None else solution.omega
+        plain = solution.status, solution.theta, solution.std_errors, solution.loglik, omega
         if check is None:
-            return Verdict(solution.status, solution.theta, 0.0, np.nan)
+            return Verdict(*plain)
         # A moment criterion is weighted anew in each attempt, so its levels do not compare.
-        level = check.loglik if solution.moments is None else np.nan
-        return Verdict(solution.status, solution.theta, check.gap, level)
+        return Verdict(*plain, check.gap, check.loglik if solution.moments is None else np.nan)
 
     @property
     def settled(self) -> Any:
@@ -62,45 +71,39 @@ class Verdict(NamedTuple):
         return np.where(unconfirmed, Status.SIEVE_TOO_COARSE, self.status)
 
 
-class Answer(NamedTuple):
-    """The best attempt. `number` counts those run before it, and `place` is its place in the list.
+class Request(NamedTuple):
+    """The attempt at this `place` in the estimator's list, from this start."""
 
-    `solution` is None where the first attempt was run elsewhere, and stands.
+    place: int
+    start: np.ndarray
+
+
+class Answer(NamedTuple):
+    """An attempt's verdict, and its whole solution if that was kept.
+
+    `number` counts the attempts before it, and `place` is its place in the estimator's list.
     """
 
-    solution: Any
     verdict: Verdict
+    solution: Any = None
     number: int = 0
     place: int = 0
-    label: str = ""
+    from_own_start: bool = False
 
 
-def attempt_at(task: Task, place: int) -> Estimator:
-    remedies = task.estimator._remedies(task.model, task.data)
-    return next(itertools.islice(remedies, place, None)).attempt
+Walk = Generator[Request, Answer, Answer]
+"""One sample's way through the remedies: it asks for attempts, and returns the best."""
 
 
-def settle(task: Task, place: int = 0) -> Answer:
-    """Attempt, check and escalate, from this `place` in the estimator's list."""
-    attempt = attempt_at(task, place)
-    solution = task.run(attempt, task.options.start)
-    answer = escalate(task, Answer(solution, Verdict.of(solution), 0, place, attempt.label))
-    status = np.asarray(answer.verdict.final_status)
-    return answer._replace(solution=dataclasses.replace(answer.solution, status=status))
-
-
-def escalate(task: Task, best: Answer) -> Answer:
-    """Try each remedy that suits the best verdict so far, until one stands."""
-    if best.verdict.stands:
-        return best
-    given = np.asarray(task.options.start)
-    own = np.where(task.options.free, np.nan, given)
+def walk(remedies: Sequence[Remedy], options: Options, best: Answer) -> Walk:
+    """Try each later remedy that suits the best verdict so far, until one stands."""
+    given = np.asarray(options.start)
+    own = np.where(options.free, np.nan, given)
     has_own = not np.array_equal(given, own, equal_nan=True)
-    remedies = list(enumerate(task.estimator._remedies(task.model, task.data)))[best.place :]
-    tries = list(itertools.product(remedies, (False, True)))[1:]
+    tries = list(itertools.product(range(best.place, len(remedies)), (False, True)))[1:]
     number, highest = 0, _evidence(best.verdict)
-    for (place, remedy), from_own in tries:
-        settled = best.verdict.settled
+    for place, from_own in tries:
+        remedy, settled = remedies[place], best.verdict.settled
         if best.verdict.stands:
             break
         if not (remedy.mends_distance if settled else remedy.mends_failure):
@@ -108,14 +111,12 @@ def escalate(task: Task, best: Answer) -> Answer:
         if from_own and (settled or not has_own):
             continue
         start = own if from_own else given
-        start = best.verdict.theta if settled and not remedy.afresh else start
-        solution, number = task.run(remedy.attempt, start), number + 1
-        verdict = Verdict.of(solution)
+        found = yield Request(place, best.verdict.theta if settled and not remedy.afresh else start)
+        verdict, number = found.verdict, number + 1
         # A maximum below a point that a failed attempt reached is on the wrong branch.
-        beaten = np.fmax(verdict.exact_loglik, solution.loglik) < highest - 1
+        beaten = np.fmax(verdict.exact_loglik, verdict.loglik) < highest - 1
         if _is_better(verdict, best.verdict) and not (verdict.settled and beaten):
-            label = remedy.attempt.label + (", from the model's own start" if from_own else "")
-            best = Answer(solution, verdict, number, place, label)
+            best = found._replace(number=number, place=place, from_own_start=from_own)
         elif remedy.noisy and settled and verdict.settled and best.verdict.gap <= FAR:
             break
         highest = np.fmax(highest, _evidence(verdict))

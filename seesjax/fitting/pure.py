@@ -1,5 +1,6 @@
 """Estimation as a pure function from arrays to arrays. `fit` and `monte_carlo` rest on it."""
 
+import functools
 from typing import Any
 
 import jax
@@ -15,9 +16,8 @@ from seesjax.estimators.inference.covariance import Sample, covariance
 from seesjax.estimators.inference.diagnosis import diagnose
 from seesjax.estimators.inference.distance import check_against
 from seesjax.estimators.sees import SEES
-from seesjax.fitting.identification import check_moments
+from seesjax.fitting.checks import check, check_moments
 from seesjax.fitting.restarts import Restarts, Trial
-from seesjax.fitting.validation import check
 from seesjax.fitting.weighting import assess, by_observation, first_trial
 from seesjax.kinds.registry import calibrated
 from seesjax.model.base import Data, Model
@@ -81,12 +81,12 @@ def _run_in_turn(
     model: Model, data: Data, attempts: list[Estimator], options: Options, sampling: Sampling
 ) -> Solution:
     solution = run(model, data, attempts[0], options, sampling)
-    for each in attempts[1:]:
-        solution = when(
-            ~solution.converged,
-            lambda _, each=each: run(model, data, each, options, sampling),
-            solution,
-        )  # type: ignore[misc]
+
+    def retry(attempt: Estimator, _: Solution) -> Solution:
+        return run(model, data, attempt, options, sampling)
+
+    for attempt in attempts[1:]:
+        solution = when(~solution.converged, functools.partial(retry, attempt), solution)
     return solution
 
 

@@ -69,7 +69,7 @@ class Restarts(Iteration[_State]):
         onward = self._next_start(state, result)
         if not self.model.defines("canonical"):
             return onward
-        box, theta = self.box, _canonical(self.model, result.theta)
+        box, theta = self.box, _canonical(self.model, result.theta, result.cov, self.options.anchor)
         moved = theta != result.theta
         allowed = xp.all((box.free | ~moved) & (box.lower <= theta) & (theta <= box.upper))
         again = ~state.relabelled & result.converged & xp.any(moved) & allowed
@@ -155,8 +155,14 @@ class Restarts(Iteration[_State]):
 
 
 @kernel
-def _canonical(model: Model, theta: Array) -> Array:
-    return jnp.asarray(model.canonical(Theta(theta, model.names)))
+def _canonical(model: Model, theta: Array, cov: Array, anchor: Array | None) -> Array:
+    """The model's standard labelling, or the one closest to `anchor` in standard errors."""
+    named = Theta(theta, model.names)
+    if anchor is None:
+        return jnp.asarray(model.canonical(named))
+    others, variance = jnp.asarray(model.relabellings(named)), jnp.diagonal(cov)
+    gaps = jnp.where(variance > 0, (others - anchor) ** 2 / variance, 0.0)
+    return others[jnp.argmin(gaps.sum(axis=1))]
 
 
 @kernel

@@ -14,7 +14,6 @@ from seesjax.estimators.base import Optimum
 from seesjax.estimators.inference.covariance import variance
 from seesjax.fitting.mirrors import best_mirror
 from seesjax.fitting.restarts import Trial
-from seesjax.kinds.exact import Reference
 from seesjax.kinds.registry import problem_of
 from seesjax.model.base import Data, Model
 from seesjax.model.criteria import Criterion
@@ -119,7 +118,7 @@ def assess(
         information=scale * criterion.count * bread,
         terms=terms,
         levels=lambda moves: ratio * optimum.levels(moves),
-        reference=reference and Reference(*(ratio * x for x in reference[:3]), reference.found),
+        reference=reference and reference.scaled(ratio),
     )
     flags = xp.array(False), xp.array(model.defines("calibrate"))
     fit = MomentFit(criterion.root, scale, criterion.count, mean, spread, slopes, onward, *flags)

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from seesjax.errors import ModelError
-from seesjax.fitting.validation import call, check_definition
 from seesjax.kinds import units
 from seesjax.kinds.registry import equilibrium, kind_of
+from seesjax.kinds.validation import call, check_definition
 from seesjax.model.base import Data, Model
 from seesjax.model.criteria import UNIT
 from seesjax.model.parameters import Theta

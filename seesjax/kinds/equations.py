@@ -24,7 +24,7 @@ from seesjax.numerics.krylov import Search
 
 COSTLY = 2e7
 """Operations. The few dozen steps of a fit, at this much each, take as long as compiling one."""
-# An exact estimator has few kernels to save, so it shares one only where that costs next to nothing.
+# An exact estimator has few kernels to save, so it shares one only where that costs very little.
 _SLIGHT = 2e6
 
 
@@ -183,7 +183,8 @@ def cost_of(equations: Equations) -> Cost:
     beta = jax.eval_shape(equations.guess, theta)
     condition = jax.make_jaxpr(equations.condition)(beta, theta)
     scoring = work(jax.make_jaxpr(equations.loglik)(beta, theta).jaxpr) if equations.data else 0
-    return Cost(*beta.shape, condition.out_avals[0].shape[1], work(condition.jaxpr), scoring)
+    blocks, size = beta.shape
+    return Cost(blocks, size, condition.out_avals[0].shape[1], work(condition.jaxpr), scoring)
 
 
 def _count(directions: Point) -> int:

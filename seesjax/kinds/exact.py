@@ -38,6 +38,9 @@ class Reference(NamedTuple):
     information: Array
     found: Array
 
+    def scaled(self, by: Array) -> "Reference":
+        return Reference(by * self.loglik, by * self.gradient, by * self.information, self.found)
+
 
 def reduce(
     system: Solvable,

@@ -29,9 +29,12 @@ class Kind(Kernels, abc.ABC):
     name: ClassVar[str]
     by_row: ClassVar[bool] = False
     """Whether each row has its own equilibrium."""
-    can_pad: ClassVar[bool] = False
-    """Whether rows of weight 0 change nothing, on any sieve, but the `by_row` output."""
     samples_states: ClassVar[bool] = False
+    without_reference: ClassVar[str] = (
+        "near the estimate, no exact equilibrium with a concave likelihood was found."
+    )
+    where_unsolved: ClassVar[str] = ""
+    """Which rows may have no equilibrium, beyond those for which a search fails."""
 
     def __init__(self, model: Any) -> None:
         self.model = model
@@ -59,6 +62,18 @@ class Kind(Kernels, abc.ABC):
 
     def readable(self, equilibrium: Any) -> Any:
         return equilibrium
+
+    def usable_guess(self, guess: Any, theta: Theta, data: Data) -> Array | None:
+        """A fitted p as a start for `equilibrium`, with the model's own guess in place of NaN."""
+        return guess
+
+    def covers(self, data: Data, rows: int) -> Array:
+        """The rows at which the equilibrium is known."""
+        return jnp.ones(rows, dtype=bool)
+
+    def count_coupled(self, fitted: Fitted, sieve: Sieve | None) -> int:
+        """How many unknowns the reference of this fit must solve for at once."""
+        return fitted.p.size
 
     def check_pairing(self, data: Data, sieve: Sieve, points: PenaltyPoints) -> None:
         """Refuse a sieve or points that do not suit the model, or would not fit in memory."""
@@ -143,6 +158,10 @@ class Kind(Kernels, abc.ABC):
             f"{sieve.label} has {size:,} coefficients in {dimensions} dimension(s), and",
             f"Use a smaller sieve, or {other}.",
         )
+
+    def _completed(self, guess: Array, own: Array) -> Array | None:
+        # A pseudo-likelihood fits the model's policy form, whose p may have another shape.
+        return jnp.where(jnp.isnan(guess), own, guess) if guess.shape == jnp.shape(own) else None
 
     def example(self, data: Data) -> tuple[int, Theta, Row]:
         """The number of rows, and a θ and a row from which to learn shapes."""

@@ -27,6 +27,7 @@ KINDS: dict[type[Model], type[Kind]] = {
     ContinuousModel: Continuous,
     SampledModel: Sampled,
 }
+KINDS_BY_NAME = {kind.name: kind for kind in KINDS.values()}
 
 
 def kind_of(model: Model) -> Kind:

@@ -197,7 +197,7 @@ def _require_groups(model: ContinuousModel, data: Data) -> None:
         count = len(next(iter(group_table(model).values())))
         homes = np.isin(_by_row(model, "group", data), np.arange(count))
     else:
-        homes = _count_matches(model, data)
+        homes = np.asarray(_count_matches(model, data))
     wrong = homes != 1
     if wrong.any():
         raise DataError(

@@ -1,5 +1,6 @@
 """The options of a fit, as arrays, so that changing one compiles nothing."""
 
+import dataclasses
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -36,6 +37,11 @@ class Options(eqx.Module):
     starts: int = eqx.field(static=True)
     calibration_noise: bool = eqx.field(static=True, default=False)
     weighting: Weighting | None = None
+    anchor: Any = None
+    """A θ whose labels, such as the order of types, an estimate is to keep."""
+
+    def labelled_like(self, model: Model, theta: np.ndarray) -> "Options":
+        return dataclasses.replace(self, anchor=theta) if model.defines("relabellings") else self
 
     @staticmethod
     def build(

@@ -1,7 +1,7 @@
 """What estimation returns: pytrees of arrays, which pass through `jit` and `vmap`."""
 
 import equinox as eqx
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from seesjax.model.moments import MomentFit
@@ -84,7 +84,8 @@ class Solution(eqx.Module):
 
     @property
     def std_errors(self) -> Array:
-        return jnp.sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1))
+        with np.errstate(invalid="ignore"):
+            return self.cov.diagonal(axis1=-2, axis2=-1) ** 0.5
 
     @property
     def converged(self) -> Array:

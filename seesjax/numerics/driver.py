@@ -42,8 +42,9 @@ def drive(solver: Iteration[State], evaluate: Callable[[Any], Any], trial: Any) 
         return state
     trial = jax.tree.map(lambda x: xp.asarray(x, dtype=xp.result_type(x)), trial)
     evaluate, blank = stage(evaluate, trial)
+    first: Any = solver.init(trial, blank)
     return lax.while_loop(
         lambda state: ~solver.terminate(state),
         lambda state: solver.step(state, evaluate(state.trial)),
-        solver.init(trial, blank),
+        first,
     )

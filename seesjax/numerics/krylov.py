@@ -68,8 +68,8 @@ def solve_linear(product: Linear, rhs: Array, search: Search) -> Array:
 
     def solve(product: Linear, rhs: Array) -> Array:
         # Linearising sets apart whatever the product would otherwise recompute at every step.
-        column = rhs[..., None]
-        found = gmres(jax.linearize(product, rhs)[1], column, jnp.zeros_like(column), search)
+        column, whole = rhs[..., None], search._replace(stride=0.0)
+        found = gmres(jax.linearize(product, rhs)[1], column, jnp.zeros_like(column), whole)
         return jnp.where(found.converged, found.x[..., 0], jnp.nan)
 
     return lax.custom_linear_solve(product, rhs, solve, solve)

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from seesjax._jax.kernels import kernel
+from seesjax._jax.platforms import tuned_for_cpu
 from seesjax.numerics import lapack
 from seesjax.numerics.arrays import on_host, while_loop, xp
 
@@ -67,7 +68,7 @@ def lu(matrix: Array) -> Solver:
     """Factorise a square matrix. A singular one gives solutions that are not finite."""
     if on_host():
         return lapack.lu(matrix)
-    if matrix.shape[-1] <= _TINY:
+    if matrix.shape[-1] <= _tiny():
         return Inverse(_over_blocks(_pivoted_inverse, matrix))
     return LU(*_over_blocks(_lu, matrix))
 
@@ -76,7 +77,7 @@ def cholesky(matrix: Array) -> tuple[Solver, Array]:
     """Factorise a symmetric matrix, and say which blocks are positive definite."""
     if on_host():
         return lapack.cholesky(matrix)
-    if matrix.shape[-1] <= _TINY:
+    if matrix.shape[-1] <= _tiny():
         inverse, definite = _over_blocks(_swept_inverse, matrix)
         return Inverse(inverse), definite
     root = _over_blocks(_cholesky, matrix)
@@ -99,7 +100,7 @@ def damped_cholesky(matrix: Array) -> tuple[Solver, Array]:
         damping = xp.where(definite, damping, xp.maximum(10 * damping, 3e-5))
         return factor, damping, ~xp.all(definite | (damping > 1e6))
 
-    blank = Inverse if matrix.shape[-1] <= _TINY else Cholesky
+    blank = Inverse if matrix.shape[-1] <= _tiny() else Cholesky
     start = blank(xp.zeros_like(matrix)), xp.zeros(matrix.shape[:-2]), xp.array(True)
     factor, damping, _ = while_loop(lambda state: state[2], attempt, start)
     return factor, xp.any(damping > 0)
@@ -169,6 +170,11 @@ def product(left: Array, right: Array) -> Array:
     # A sum written out fuses; a reduction would be a kernel of its own.
     terms = (left[..., :, k, None] * right[..., None, k, :] for k in range(left.shape[-1]))
     return functools.reduce(jnp.add, terms)
+
+
+def _tiny() -> int:
+    """The largest matrix that array code inverts. An accelerator's own routines beat a loop."""
+    return _TINY if tuned_for_cpu() else 2
 
 
 def _unit_scale(matrix: Array, free: Array) -> Array:

@@ -7,7 +7,8 @@ from seesjax.data.frame import Frame
 from seesjax.data.survey import Survey
 from seesjax.estimators.base import Estimator
 from seesjax.fitting.drivers import Task
-from seesjax.fitting.policy import Answer, settle
+from seesjax.fitting.policy import Answer
+from seesjax.fitting.scheduler import settle
 from seesjax.model.base import Data, Model
 from seesjax.model.options import Options
 from seesjax.model.solution import Solution
@@ -28,6 +29,8 @@ class FitContext:
     answer: Answer
     seen: TraceScope
     """What the model computed then."""
+    attempt: Estimator
+    """The one that gave the answer."""
 
     @property
     def task(self) -> Task:

@@ -10,8 +10,9 @@ import pandas as pd
 
 from seesjax.data.frame import Frame
 from seesjax.errors import ConvergenceWarning, ModelError
-from seesjax.fitting.validation import check_indices
 from seesjax.io.table import Table
+from seesjax.kinds.registry import kind_of
+from seesjax.kinds.validation import check_indices
 from seesjax.results.clusters import weights_of
 from seesjax.results.context import FitContext
 from seesjax.results.derived import known_note, replaced
@@ -68,7 +69,7 @@ def predict(
     after.jacobian[..., known] = 0
     weights, base_weights = weights_of(fit, frame), weights_of(fit, base)
 
-    hint = " A state outside the model's domain has none." if record.kind == "continuous" else ""
+    hint = kind_of(fit.model).where_unsolved
     lost = [
         f"No equilibrium was found in {where.where(~rows.found)} of the {what}, so its values "
         f"and the averages over them are NaN.{hint}"
@@ -110,5 +111,5 @@ def _predict(record: Record, fit: FitContext, data: Any, theta: np.ndarray) -> t
         # The user may have changed the columns in place since the fit.
         covariates = {name: fit.data[name] for name in covariates}
     check_indices(fit.model, covariates, frame, "predict")
-    guess = fitted_branch(record, fit.frame.index, frame.index)
+    guess = fitted_branch(record, fit.model, fit.frame.index, frame.index)
     return frame, evaluate(fit, "predict", theta, covariates, frame.n_rows, guess)

@@ -4,9 +4,6 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -14,6 +11,7 @@ from seesjax.data.frame import Frame
 from seesjax.data.survey import source_rows
 from seesjax.errors import ConvergenceWarning, ModelError
 from seesjax.io.table import Table
+from seesjax.kinds import registry
 from seesjax.model.base import Data, Model
 from seesjax.model.markets import MEMBERS, lay_out
 from seesjax.model.options import given_values
@@ -29,10 +27,7 @@ from seesjax.results.rows import fitted_branch, linearise
 
 def calibrated(fit: FitContext) -> Model:
     """The fit's model with what it calibrates filled in, as NumPy arrays."""
-    if not fit.model.defines("calibrate"):
-        return fit.model
-    model = fit.model.calibrate(*jax.tree.map(jnp.asarray, (fit.data, fit.sampling.weights)))
-    return jax.tree.map(lambda leaf: np.asarray(leaf) if eqx.is_array(leaf) else leaf, model)
+    return registry.calibrated(fit.model, fit.data, fit.sampling.weights)
 
 
 def derive(
@@ -52,7 +47,7 @@ def derive(
     frame = fit.frame if data is None else Frame(data)
     arrays = fit.data if data is None else encode(fit.model, frame)
     arrays = arrays | {WEIGHT: _laid_out_weights(fit, frame, arrays)}
-    guess = fitted_branch(record, fit.frame.index, frame.index)
+    guess = fitted_branch(record, fit.model, fit.frame.index, frame.index)
     with differentiating(function):
         named, slopes, found = linearise(fit, _call, theta, arrays, guess, function, tuple(args))
     labels, values, jacobian = flatten(named, slopes)
@@ -84,7 +79,7 @@ def steady_state(
     require_level(level)
     theta, known = replaced(record, fit.model, params)
     arrays = fit.data | {WEIGHT: _laid_out_weights(fit, fit.frame, fit.data)}
-    guess = fitted_branch(record, fit.frame.index, fit.frame.index)
+    guess = fitted_branch(record, fit.model, fit.frame.index, fit.frame.index)
 
     def at(theta: np.ndarray) -> tuple[list[str], np.ndarray, np.ndarray]:
         named, slopes, found = linearise(fit, _call, theta, arrays, guess, _long_run, ())

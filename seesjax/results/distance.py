@@ -7,10 +7,7 @@ import numpy as np
 from seesjax._jax.calls import trace_scope
 from seesjax.errors import ModelError
 from seesjax.estimators.inference.distance import distance_to_mle
-from seesjax.fitting.policy import attempt_at
-from seesjax.kinds.continuous.galerkin import fine_sieve
 from seesjax.kinds.registry import kind_of
-from seesjax.model.continuous import ContinuousModel, state_dimensions
 from seesjax.model.solution import Check
 from seesjax.results.context import FitContext
 from seesjax.results.record import Record
@@ -41,12 +38,7 @@ def measure(record: Record, fit: FitContext) -> Distance:
     except ModelError as error:
         return Distance(None, str(error))
     if not np.isfinite(step).all():
-        reason = "near the estimate, no exact equilibrium with a concave likelihood was found."
-        if record.kind == "continuous":
-            reason = (
-                "near the estimate, no finer sieve gave an accurate equilibrium with a concave "
-                "likelihood. Refit with a larger sieve and see whether the estimates move."
-            )
+        reason = kind_of(fit.model).without_reference
         return Distance(None, reason, alarming=True)
     return Distance(np.asarray(step).tolist())
 
@@ -55,11 +47,10 @@ def too_costly(record: Record, fit: FitContext | None) -> Distance | None:
     """What stands in for the distance where it should be computed only on request."""
     if record.solution.check is not None:
         return None
-    p = record.solution.fitted.p
-    unknowns = p.size
-    if fit is not None and isinstance(fit.model, ContinuousModel):
-        unknowns = p[0].size * fine_sieve(fit.model, _sieve(fit)).count(state_dimensions(fit.model))
-    if record.kind == "separable" or unknowns <= _MOST_UNKNOWNS_UNASKED:
+    unknowns = 0
+    if fit is not None:
+        unknowns = kind_of(fit.model).count_coupled(record.solution.fitted, _sieve(fit))
+    if unknowns <= _MOST_UNKNOWNS_UNASKED:
         return None
     return Distance(
         None,
@@ -80,7 +71,4 @@ def check_of(record: Record, fit: FitContext) -> Check:
 
 
 def _sieve(fit: FitContext) -> Sieve | None:
-    """The sieve that gave the answer, where the check depends on it. Others share one program."""
-    if kind_of(fit.model.sieve_form()).by_row:
-        return None
-    return getattr(attempt_at(fit.task, fit.answer.place), "sieve", None)
+    return getattr(fit.attempt, "sieve", None)

@@ -12,12 +12,11 @@ from seesjax._jax.compiling import compiled
 from seesjax.data.formulas import bind_once
 from seesjax.data.frame import Frame
 from seesjax.errors import ModelError, require_count
-from seesjax.fitting.validation import check_definition
-from seesjax.kinds.registry import system_of
+from seesjax.kinds.registry import kind_of, system_of
+from seesjax.kinds.validation import check_definition
 from seesjax.model.base import Data, Model, Row
 from seesjax.model.options import Values, theta_vector
 from seesjax.model.parameters import Theta
-from seesjax.model.separable import SeparableModel
 
 _MOST_EQUILIBRIA = 15
 _BISECTIONS = 60
@@ -36,7 +35,7 @@ def equilibria(model: Model, params: Values, data: Any, *, grid: int = 2000) -> 
     """
     check_definition(model)
     require_count(grid, 10, "grid")
-    if not isinstance(model, SeparableModel) or not model.defines("psi"):
+    if not kind_of(model).by_row or not model.defines("psi"):
         raise ModelError("Listing equilibria needs a separable model that defines `psi`.")
     frame = Frame(data)
     model = bind_once(model, frame)
@@ -56,7 +55,7 @@ def equilibria(model: Model, params: Values, data: Any, *, grid: int = 2000) -> 
 
 
 @compiled
-def _search(model: SeparableModel, theta: Array, data: Data, grid: int) -> Any:
+def _search(model: Any, theta: Array, data: Data, grid: int) -> Any:
     named = Theta(theta, model.names)
 
     def in_row(row: Row) -> Any:

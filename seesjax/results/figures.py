@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from seesjax.io.plots import plot_fitted, plot_path
+from seesjax.kinds.registry import KINDS_BY_NAME
 from seesjax.results.intervals import normal_interval
 from seesjax.results.record import Record
 
@@ -34,5 +35,5 @@ def fitted(record: Record) -> "Figure":
     """The fitted p and its residual."""
     fit = record.solution.fitted
     inputs = None if fit.inputs is None else np.asarray(fit.inputs)
-    by_state = record.kind != "separable"
+    by_state = not KINDS_BY_NAME[record.kind].by_row
     return plot_fitted(np.asarray(fit.p), np.asarray(fit.residual), inputs, by_state, record.title)

@@ -12,10 +12,10 @@ from seesjax.data.survey import Survey
 from seesjax.errors import ConvergenceWarning
 from seesjax.estimators.base import Estimator
 from seesjax.estimators.sees import SEES
+from seesjax.fitting.checks import check, check_moments
 from seesjax.fitting.drivers import Task
-from seesjax.fitting.identification import check_moments
-from seesjax.fitting.policy import settle
-from seesjax.fitting.validation import check, check_definition
+from seesjax.fitting.scheduler import settle
+from seesjax.kinds.validation import check_definition
 from seesjax.model.base import Data, Model
 from seesjax.model.options import COV_TYPES, Bounds, Options, Values
 from seesjax.model.weights import Sampling, with_units
@@ -89,10 +89,19 @@ def fit(
         seen.hold(model)
         check(model, arrays, estimator, design.frame)
         check_moments(model, arrays, estimator, options, sampling)
-        answer = settle(Task(model, arrays, estimator, options, sampling))
+        answer = settle(task := Task(model, arrays, estimator, options, sampling))
     cov_type = COV_TYPES[options.cov_type]
     context = FitContext(
-        model, arrays, estimator, options, cov_type, sampling, design, answer, seen
+        model,
+        arrays,
+        estimator,
+        options,
+        cov_type,
+        sampling,
+        design,
+        answer,
+        seen,
+        task.remedies[answer.place].attempt,
     )
     record = Record.from_fit(context, answer.solution)
     result = Result(record, context)

@@ -7,8 +7,8 @@ from typing import Any
 
 from seesjax.errors import ConvergenceWarning, ModelError, require_between, require_count
 from seesjax.estimators.sees import AMLE, SEES
+from seesjax.kinds.registry import kind_of
 from seesjax.model.base import Model
-from seesjax.model.separable import SeparableModel
 from seesjax.results.fit import fit
 from seesjax.results.result import Result
 from seesjax.sieves import Sieve, Table
@@ -52,7 +52,7 @@ def grow_sieve(
             break
         sieve, previous, result = larger, result, fit_with(larger)
         settled = _agree(previous, result, tolerance, estimator.efficient)
-    if not settled and isinstance(model, SeparableModel) and estimator.points is None:
+    if not settled and kind_of(model).by_row and estimator.points is None:
         sieve, result, settled = Table(), fit_with(Table()), True
 
     if not result.converged:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from seesjax.errors import ConvergenceWarning
-from seesjax.fitting.policy import settle
+from seesjax.fitting.scheduler import settle
 from seesjax.io.table import Table
 from seesjax.model.options import COV_TYPES
 from seesjax.model.parameters import spread
@@ -198,14 +198,16 @@ class _Profile:
         free = self._options.free & (np.arange(len(start)) != j)
         options = dataclasses.replace(self._options, start=start, free=free)
         fit = dataclasses.replace(self._fit, options=options)
-        answer = settle(fit.task, place)
-        solution = answer.solution
+        answer = settle(task := fit.task, place)
+        solution, attempt = answer.solution, task.remedies[answer.place].attempt
         theta = np.asarray(solution.theta)
         # A model that relabels its parameters, as by ordering types, may have moved the held one.
         if not (solution.converged and theta[j] == start[j]):
             return math.nan, theta
         record = dataclasses.replace(self._record, solution=solution)
-        fall = self._peak - exact_peak(record, dataclasses.replace(fit, answer=answer))
+        fall = self._peak - exact_peak(
+            record, dataclasses.replace(fit, answer=answer, attempt=attempt)
+        )
         if -fall > self.gain:
             self.gain, self.best = -fall, theta
         return fall, theta

@@ -48,6 +48,7 @@ class Record:
     def from_fit(fit: FitContext, solution: Solution) -> "Record":
         model, options = fit.model, fit.options
         limits = zip(options.lower.tolist(), options.upper.tolist(), strict=True)
+        label = fit.attempt.label + ", from the model's own start" * fit.answer.from_own_start
         clusters = [*fit.sampling.cluster_counts, None, None]
         return Record(
             solution=solution,
@@ -66,8 +67,8 @@ class Record:
             units=fit.design.count_units(),
             weights=None if fit.design.weights is None else str(fit.design.weights),
             attempt=None
-            if fit.answer.label == fit.estimator.label
-            else f"Attempt {fit.answer.number + 1}: {fit.answer.label}",
+            if label == fit.estimator.label
+            else f"Attempt {fit.answer.number + 1}: {label}",
             notes=list(fit.frame.notes),
         )
 

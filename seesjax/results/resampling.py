@@ -2,38 +2,24 @@
 
 import collections
 import dataclasses
-import itertools
 import warnings
-from collections.abc import Iterator
+from concurrent.futures import Executor
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
-from jax import Array, lax
 
 from seesjax._jax.calls import trace_scope
-from seesjax._jax.compiling import compiled
 from seesjax.errors import ConvergenceWarning, require_count
-from seesjax.estimators.base import Estimator
-from seesjax.fitting.drivers import Task
-from seesjax.fitting.policy import Answer, Verdict, attempt_at, escalate
-from seesjax.fitting.pure import run
 from seesjax.io.table import Table
-from seesjax.model.base import Data, Model
-from seesjax.model.options import Options
-from seesjax.model.weights import Sampling
 from seesjax.results.clusters import resampled_groups
 from seesjax.results.context import FitContext
 from seesjax.results.intervals import require_level
 from seesjax.results.moments import recentred
 from seesjax.results.record import Record
 from seesjax.status import Status
-
-# Every call fits a chunk of one size, so any number of replications compiles once.
-_CHUNK = 16
-# Every lane of a batch waits for the slowest, so batches are small.
-_BATCH = 4
+from seesjax.studies.dispatch import Backlog, gather, require_executor, workers_for
+from seesjax.studies.experiment import Experiment, Resampled, portable
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -83,24 +69,30 @@ class Bootstrap:
 
 
 def bootstrap(
-    record: Record, fit: FitContext, replications: int, cluster: Any, seed: int
+    record: Record,
+    fit: FitContext,
+    replications: int,
+    cluster: Any,
+    seed: int,
+    executor: Executor | None,
+    progress: bool | None,
 ) -> Bootstrap:
     """Refit from the estimate, with each row weighted by how often it was drawn."""
     record.require_converged("The bootstrap")
     require_count(replications, 2, "replications")
     require_count(seed, 0, "seed")
+    if executor is not None:
+        require_executor(executor)
     codes = resampled_groups(fit, cluster)
     plain: dict[str, Any] = {"cov_type": np.asarray(0), "calibration_noise": False}
     options = dataclasses.replace(fit.options, start=record.theta, starts=1, **plain)
-    options = recentred(record, options)
+    options = recentred(record, options).labelled_like(fit.model, record.theta)
     units = np.arange(len(fit.sampling.counts)) if codes is None else codes
-    task = dataclasses.replace(fit.task, options=options)
-    verdicts = _verdicts(task, fit.answer.place, resampled_weights(units, replications, seed))
-    with trace_scope():
-        ends = [
-            (each.theta, each.final_status) for each in itertools.islice(verdicts, replications)
-        ]
-    theta, status = map(np.array, zip(*ends, strict=True))
+    samples = Resampled(fit.data, fit.sampling, units, replications, seed)
+    experiment = Experiment(fit.model, (fit.estimator,), options, samples, fit.answer.place)
+    with trace_scope(), workers_for([portable(experiment)], replications, executor) as workers:
+        records = gather([Backlog(0, [range(replications)])], workers, progress)
+    theta, status = records["theta"][:, 0], records["status"][:, 0]
     names = pd.Index(record.names, name="parameter")
     draws = pd.DataFrame(theta, columns=names).rename_axis("replication")
     good = status == Status.CONVERGED
@@ -113,39 +105,6 @@ def bootstrap(
     if outcome.failures:
         warnings.warn(_failure_report(outcome), ConvergenceWarning, stacklevel=3)
     return outcome
-
-
-def resampled_weights(units: np.ndarray, replications: int, seed: int) -> Iterator[np.ndarray]:
-    """Chunks of frequency weights, a row for each replication. `units` numbers the clusters."""
-    generator, count = np.random.default_rng(seed), int(units.max()) + 1
-    for _ in range(0, replications, _CHUNK):
-        picks = generator.integers(count, size=(_CHUNK, count))
-        yield np.array([np.bincount(row, minlength=count)[units] for row in picks], dtype=float)
-
-
-def _verdicts(task: Task, place: int, chunks: Iterator[np.ndarray]) -> Iterator[Verdict]:
-    """Run the attempt that gave the estimate on whole chunks, and its remedies one by one."""
-    attempt = attempt_at(task, place)
-    for chunk in chunks:
-        found = _refit(task.model, task.data, attempt, task.options, task.sampling, chunk)
-        for counts, *verdict in zip(chunk, *jax.device_get(found), strict=True):
-            resampled = dataclasses.replace(task, sampling=task.sampling.resampled(counts))
-            yield escalate(resampled, Answer(None, Verdict(*verdict), place=place)).verdict
-
-
-@compiled
-def _refit(
-    model: Model,
-    data: Data,
-    estimator: Estimator,
-    options: Options,
-    sampling: Sampling,
-    counts: Array,
-) -> Verdict:
-    def one(counts: Array) -> Verdict:
-        return Verdict.of(run(model, data, estimator, options, sampling.resampled(counts)))
-
-    return lax.map(one, counts, batch_size=_BATCH)
 
 
 def _failure_report(outcome: Bootstrap) -> str:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -169,11 +170,22 @@ class Result(Attributes):
         return moments.j_test(self._record)
 
     def bootstrap(
-        self, replications: int = 400, *, cluster: Any = None, seed: int = 0
+        self,
+        replications: int = 400,
+        *,
+        cluster: Any = None,
+        seed: int = 0,
+        executor: Executor | None = None,
+        progress: bool | None = None,
     ) -> resampling.Bootstrap:
-        """Refit on resampled rows or units, or on clusters if the fit or `cluster` has any."""
+        """Refit on resampled rows or units, or on clusters if the fit or `cluster` has any.
+
+        `executor` and `progress` are as in `monte_carlo`.
+        """
         fit = self._live("The bootstrap")
-        return resampling.bootstrap(self._record, fit, replications, cluster, seed)
+        return resampling.bootstrap(
+            self._record, fit, replications, cluster, seed, executor, progress
+        )
 
     def predict(
         self,

@@ -14,12 +14,13 @@ from seesjax._jax.compiling import compiled
 from seesjax.errors import ModelError
 from seesjax.kinds.registry import equilibrium, kind_of
 from seesjax.model.base import Data, Model, Row
-from seesjax.model.continuous import ContinuousModel
 from seesjax.model.criteria import unweighted
 from seesjax.model.parameters import Theta
-from seesjax.model.separable import SeparableModel
 from seesjax.results.context import FitContext
 from seesjax.results.record import Record
+
+PLACE = "_place"
+"""Stands in for the covariates of a model that has none, so that its rows can be counted."""
 
 
 class Linearised(NamedTuple):
@@ -82,6 +83,7 @@ def evaluate(
 
     A unit's log-likelihood stands in its first row.
     """
+    data = data or {PLACE: np.arange(n)}
     (named, covered), (slopes, _), found = linearise(fit, _by_row, theta, data, guess, method, n)
     values, jacobian = (np.stack(list(part.values()), axis=1) for part in (named, slopes))
     found = found & (covered > 0)
@@ -89,33 +91,19 @@ def evaluate(
     return Rows(list(named), values, jacobian, found)
 
 
-def fitted_branch(record: Record, fitted: pd.Index, wanted: pd.Index) -> np.ndarray | None:
+def fitted_branch(
+    record: Record, model: Model, fitted: pd.Index, wanted: pd.Index
+) -> np.ndarray | None:
     """The fitted p, as a start that stays with the equilibrium that the data chose.
 
     Markets are matched by their row labels, or failing that by position.
     """
     p = np.asarray(record.solution.fitted.p)
-    if record.kind != "separable" or len(p) != len(fitted):
+    if not kind_of(model).by_row or len(p) != len(fitted):
         return p
     if fitted.is_unique and (positions := fitted.get_indexer(wanted)).min() >= 0:
         return p[positions]
     return p if len(wanted) == len(p) else None
-
-
-def usable_guess(guess: Any, model: Any, theta: Theta, data: Data) -> Array | None:
-    """`guess`, with the model's own in place of NaN.
-
-    A pseudo-likelihood fits the model's policy form, whose p may have another shape.
-    """
-    if guess is None or isinstance(model, ContinuousModel):
-        return None
-    if kind_of(model).name == "sampled":
-        return guess
-    if isinstance(model, SeparableModel):
-        own = jax.vmap(lambda row: model.guess(theta, row))(data)
-    else:
-        own = model.guess(theta)
-    return jnp.where(jnp.isnan(guess), own, guess) if guess.shape == jnp.shape(own) else None
 
 
 @compiled
@@ -133,7 +121,8 @@ def _linearise(
 
     def at(vector: Array) -> Any:
         named = Theta(vector, model.names)
-        p, found = equilibrium(model, vector, data, usable_guess(guess, model, named, data))
+        start = None if guess is None else kind_of(model).usable_guess(guess, named, data)
+        p, found = equilibrium(model, vector, data, start)
         return function(model, named, p, data, *args), found
 
     # One parameter at a time, so that the memory of a large model does not grow with their number.
@@ -143,25 +132,16 @@ def _linearise(
 
 
 def _by_row(model: Model, theta: Theta, p: Any, data: Data, method: str, n: int) -> Any:
-    separable = isinstance(model, SeparableModel)
+    kind = kind_of(model)
 
     def one(own: Any, row: Row) -> Any:
-        values = getattr(model, method)(own if separable else p, theta, row)
+        values = getattr(model, method)(own if kind.by_row else p, theta, row)
         return _scalars(model, values) if method == "predict" else values
 
-    values = jax.vmap(one, axis_size=n)(p if separable else None, data)
+    values = jax.vmap(one, axis_size=n)(p if kind.by_row else None, data)
     if method == "loglik":
         values = {method: unweighted(data).terms(model, data, theta.vector, values)}
-    return values, _covered(model, data, n).astype(float)
-
-
-def _covered(model: Model, data: Data, n: int) -> Array:
-    """The equilibrium of a continuous state is known only on the model's domain."""
-    if not isinstance(model, ContinuousModel):
-        return jnp.ones(n, dtype=bool)
-    states = jax.vmap(model.state, axis_size=n)(data).reshape(n, -1)
-    low, high = (jnp.asarray(limit).reshape(1, -1) for limit in model.domain())
-    return ((low <= states) & (states <= high)).all(axis=1)
+    return values, kind.covers(data, n).astype(float)
 
 
 def _scalars(model: Model, values: Any) -> "OrderedDict[str, Array]":

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from seesjax.kinds.registry import kind_of
 from seesjax.model.base import Model
 from seesjax.model.parameters import Theta
 from seesjax.results.context import FitContext
 from seesjax.results.record import Record
-from seesjax.results.rows import fitted_branch, usable_guess
+from seesjax.results.rows import fitted_branch
 from seesjax.studies.population import Population
 
 
@@ -35,9 +36,9 @@ def simulate(
     population = Population.build(model, covariates, periods)
     assert population.rows is not None and population.pool is not None
     rows = population.rows
-    guess = fitted_branch(record, labels, rows.index)
+    guess = fitted_branch(record, fit.model, labels, rows.index)
     theta = Theta(jnp.asarray(record.theta), model.names)
-    usable = usable_guess(guess, model, theta, population.pool)
+    usable = None if guess is None else kind_of(model).usable_guess(guess, theta, population.pool)
     if usable is not None:
         population = dataclasses.replace(population, guess=np.asarray(usable))
     if n is None:

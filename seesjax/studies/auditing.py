@@ -15,11 +15,9 @@ from seesjax.estimators.base import Estimator
 from seesjax.estimators.sees import AMLE, SEES
 from seesjax.fitting.drivers import Task
 from seesjax.model.weights import Sampling
-from seesjax.sieves import BSpline
 from seesjax.status import Status
-from seesjax.studies.population import draw_replication
+from seesjax.studies.experiment import Experiment
 from seesjax.studies.records import Records, select
-from seesjax.studies.replication import Experiment
 
 Recompute = Callable[[int, np.ndarray], Records]
 """The records of these replications of this design, as they come out now."""
@@ -43,8 +41,6 @@ _SOLVERS = Tolerance(2e-3, 1e-3, 1e-4, share=0.75)
 _FIRST = 8
 # An edit may touch only rare samples, so ever more are compared until this time is spent.
 _SECONDS = 3.0
-# The default sieves of format 1 that have since been replaced.
-_FORMER_SIEVES = {"EntryGame": BSpline(10)}
 
 
 def disagreement(
@@ -116,14 +112,11 @@ def _repeats(experiment: Experiment, estimator: Estimator, number: int, then: Re
     """
     if not isinstance(estimator, SEES | AMLE):
         return False
-    model, truth, stream = experiment.model, experiment.truth, experiment.stream
-    data = jax.device_get(
-        draw_replication(model, truth, stream, np.uint32(number), experiment.n).data
-    )
+    model = experiment.model
+    data = jax.device_get(experiment.samples.sample(model, np.uint32(number))[0])
     options = dataclasses.replace(experiment.options, start=then["theta"], starts=1)
     task = Task(model, data, estimator, options, Sampling(np.ones(len(jax.tree.leaves(data)[0]))))
-    former = [_FORMER_SIEVES.get(kind.__name__) for kind in type(model).__mro__]
-    for sieve in [estimator.sieve] if estimator.sieve else [*filter(None, former), None]:
+    for sieve in [estimator.sieve] if estimator.sieve else [*model._former_sieves, None]:
         again: Estimator = AMLE(sieve, points=estimator.points)
         if isinstance(estimator, SEES):
             omega = float(then["omega"]) if np.isfinite(then["omega"]) else None

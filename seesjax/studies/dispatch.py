@@ -16,8 +16,10 @@ from typing import Any
 import jax
 from threadpoolctl import threadpool_limits
 
-from seesjax.studies.records import Records
-from seesjax.studies.replication import Experiment
+from seesjax._jax.platforms import tuned_for_cpu
+from seesjax.console import progress_bar
+from seesjax.studies.experiment import Experiment
+from seesjax.studies.records import Records, merge
 from seesjax.studies.runner import Chunk, Finished, Runner
 
 # A chunk lasts a thousandth of its design's work, within these limits. Shorter chunks lose
@@ -132,30 +134,91 @@ def dispatch(
             future.cancel()
 
 
+def gather(
+    backlogs: Sequence[Backlog],
+    workers: Workers,
+    progress: bool | None,
+    known: Sequence[Records] = (),
+    keep: Callable[[Records], None] = lambda _: None,
+) -> Records:
+    """The `known` records and those of the backlogs, each of which is also given to `keep`."""
+    parts, done = list(known), sum(len(each["design"]) for each in known)
+    counts = {"total": done + sum(each.remaining for each in backlogs), "initial": done}
+    with progress_bar(progress, delay=1, smoothing=0.1, unit=" reps", **counts) as bar:
+
+        def deliver(records: Records) -> None:
+            keep(records)
+            parts.append(records)
+            if bar is not None:
+                bar.update(len(records["design"]))
+
+        dispatch(backlogs, workers, deliver)
+    return merge(parts)
+
+
+@contextlib.contextmanager
+def workers_for(
+    experiments: Sequence[Experiment], largest_chunk: int, executor: Executor | None
+) -> Iterator[Workers]:
+    """Threads of this process, or the executor's workers."""
+    # Batches spread over the devices by a mesh of their own.
+    with contextlib.nullcontext() if jax.sharding.get_mesh().empty else jax.set_mesh(None):
+        if executor is None:
+            chosen = local_workers(experiments, largest_chunk)
+        else:
+            chosen = remote_workers(executor, experiments, largest_chunk)
+        with chosen as workers:
+            yield workers
+
+
 @contextlib.contextmanager
 def local_workers(experiments: Sequence[Experiment], largest_chunk: int) -> Iterator[Workers]:
     """Threads of this process. XLA seldom spreads one small program over the cores itself."""
-    devices = jax.local_devices()
-    count = max(_cores() // len(devices), 1) if devices[0].platform == "cpu" else 1
-    runner = functools.cache(lambda design: Runner(experiments[design], largest_chunk))
-    stopped = threading.Event()
-    # The chunks already fill the cores, and LAPACK's own threads would spin while they wait.
-    with (
-        threadpool_limits(1, "blas"),
-        concurrent.futures.ThreadPoolExecutor(count, "seesjax") as threads,
-    ):
+    count = max(_cores() // jax.local_device_count(), 1) if tuned_for_cpu() else 1
+    threads, stopped = concurrent.futures.ThreadPoolExecutor(count, "seesjax"), threading.Event()
 
-        def submit(chunk: Chunk) -> Future[Finished]:
-            # The context holds the study's trace scope, in which the model is traced only once.
-            context = contextvars.copy_context()
-            return threads.submit(context.run, runner(chunk.design).run, chunk, stopped)
+    def start(function: Callable[..., Any], *args: Any) -> Future[Any]:
+        # The context holds the study's trace scope, in which the model is traced only once.
+        return threads.submit(contextvars.copy_context().run, function, *args)
 
+    @functools.cache
+    def runner(design: int) -> Runner:
+        # This thread only waits, so it can be interrupted while another one compiles.
+        made = start(Runner, experiments[design], largest_chunk)
+        while not concurrent.futures.wait([made], _WAKE_SECONDS).done:
+            pass
+        return made.result()
+
+    def submit(chunk: Chunk) -> Future[Finished]:
+        return start(runner(chunk.design).run, chunk, stopped)
+
+    with _one_blas_thread():
         try:
-            yield Workers(
-                submit, count, 2 * count, attempts=1, lanes=lambda design: runner(design).lanes
-            )
+            yield Workers(submit, count, 2 * count, 1, lambda design: runner(design).lanes)
         finally:
             stopped.set()
+            threads.shutdown(wait=False, cancel_futures=True)
+
+
+class _Blas:
+    lock, users = threading.Lock(), 0
+    limit: Any = None
+
+
+@contextlib.contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """The chunks fill the cores, and LAPACK's own threads would spin. The last study lifts it."""
+    with _Blas.lock:
+        _Blas.users += 1
+        _Blas.limit = _Blas.limit or threadpool_limits(1, "blas")
+    try:
+        yield
+    finally:
+        with _Blas.lock:
+            _Blas.users -= 1
+            if not _Blas.users and _Blas.limit:
+                _Blas.limit.restore_original_limits()
+                _Blas.limit = None
 
 
 @contextlib.contextmanager

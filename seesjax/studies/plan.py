@@ -5,7 +5,6 @@ import functools
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -14,15 +13,15 @@ from seesjax._jax.library import short_hash
 from seesjax.data.checks import require_rows
 from seesjax.data.formulas import covariate_columns
 from seesjax.estimators.base import Estimator
-from seesjax.fitting.identification import check_moments
-from seesjax.fitting.validation import check, check_indices, indexes_by_data
+from seesjax.fitting.checks import check, check_moments
+from seesjax.kinds.validation import check_indices, indexes_by_data
 from seesjax.model.base import Model
 from seesjax.model.options import COV_TYPES, Options
 from seesjax.studies.designs import Design
+from seesjax.studies.experiment import Experiment, Simulated, portable
 from seesjax.studies.fingerprint import Code, describe
 from seesjax.studies.outline import Outline
-from seesjax.studies.population import Population, draw_replication
-from seesjax.studies.replication import Experiment
+from seesjax.studies.population import Population
 from seesjax.studies.runner import identify
 
 
@@ -55,18 +54,15 @@ class Plan:
         for design in self.designs:
             if model.market_column is None:
                 require_rows(design.n, int(self.options.free.sum()))
-            stream = design.stream(self.seed)
-            drawn = eqx.filter_eval_shape(
-                draw_replication, model, truth(design.theta), stream, np.uint32(0), design.n
-            )
+            samples = Simulated(truth(design.theta), design.stream(self.seed), design.n)
+            shapes = samples.shapes(model)
             for estimator in estimators:
-                check(model, drawn.data, estimator)
-                check_moments(model, drawn.data, estimator, self.options)
-            if indexes_by_data(model, drawn.data):
-                first = draw_replication(model, truth(design.theta), stream, np.uint32(0), design.n)
-                check_indices(model, jax.device_get(first.data))
-            parts = model, estimators, self.options, truth(design.theta), stream
-            experiments.append(jax.tree.map(_portable, Experiment(*parts, design.n)))
+                check(model, shapes, estimator)
+                check_moments(model, shapes, estimator, self.options)
+            if indexes_by_data(model, shapes):
+                check_indices(model, jax.device_get(samples.sample(model, np.uint32(0))[0]))
+            options = self.options.labelled_like(model, np.array(design.theta))
+            experiments.append(portable(Experiment(model, estimators, options, samples)))
         return experiments
 
     def code(self, experiments: list[Experiment]) -> Code:
@@ -101,16 +97,6 @@ class Plan:
             "cov_type": COV_TYPES[int(options.cov_type)],
             "starts": options.starts,
         } | {name: describe(value) for name, value in later.items() if value is not None}
-
-
-def _portable(leaf: Any) -> Any:
-    """An array that is tied to some devices could not be used on all of them."""
-    if not (isinstance(leaf, jax.Array) and leaf.committed):
-        return leaf
-    if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-        words = np.asarray(jax.random.key_data(leaf))
-        return jax.random.wrap_key_data(jax.device_put(words), impl=jax.random.key_impl(leaf))
-    return np.asarray(leaf)
 
 
 def named_estimators(estimators: Any) -> dict[str, Estimator]:

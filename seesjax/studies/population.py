@@ -14,9 +14,9 @@ from seesjax.data.formulas import bind_once
 from seesjax.data.frame import Frame
 from seesjax.data.survey import count_rows
 from seesjax.errors import ModelError, require_count
-from seesjax.fitting.validation import check_definition
 from seesjax.kinds import units
 from seesjax.kinds.drawing import Draw, Truth, UnitRows, draw, moves, solve_truth
+from seesjax.kinds.validation import check_definition
 from seesjax.model.base import Data, Model
 from seesjax.model.criteria import UNIT
 from seesjax.model.markets import MEMBERS, SOURCE

@@ -11,7 +11,6 @@ import jax
 import numpy as np
 
 from seesjax._jax.calls import trace_scope
-from seesjax.console import progress_bar
 from seesjax.errors import ConvergenceWarning, require_choice, require_count
 from seesjax.estimators.base import Estimator
 from seesjax.io.archive import FilePath, patiently
@@ -22,15 +21,14 @@ from seesjax.studies.designs import build_designs
 from seesjax.studies.dispatch import (
     Backlog,
     Workers,
-    dispatch,
-    local_workers,
-    remote_workers,
+    gather,
     require_executor,
+    workers_for,
 )
+from seesjax.studies.experiment import Experiment
 from seesjax.studies.plan import Plan, named_estimators
 from seesjax.studies.population import Population
-from seesjax.studies.records import Records, merge, missing_ranges, no_records, select
-from seesjax.studies.replication import Experiment
+from seesjax.studies.records import Records, missing_ranges, no_records, select
 from seesjax.studies.store import Store
 from seesjax.studies.study import Study
 from seesjax.studies.summary import failure_report
@@ -93,30 +91,14 @@ def monte_carlo(
         plan = Plan(population, designs, named_estimators(estimators), options, int(seed))
         outline, experiments = plan.outline(), plan.experiments()
         largest_chunk = int(min(chunk_size or replications, replications))
-        with (
-            local_workers(experiments, largest_chunk)
-            if executor is None
-            else remote_workers(executor, experiments, largest_chunk)
-        ) as workers:
+        with workers_for(experiments, largest_chunk, executor) as workers:
             known, keep = _resume(store, plan, model, experiments, workers)
             parts = [select(known, known["replication"] < replications)]
             backlogs = [
                 Backlog(design, missing_ranges(known, design, replications), chunk_size)
                 for design in range(len(designs))
             ]
-            total = replications * len(designs)
-            counts = {"total": total, "initial": len(parts[0]["design"]), "unit": " reps"}
-            with progress_bar(progress, delay=1, smoothing=0.1, **counts) as bar:
-
-                def deliver(records: Records) -> None:
-                    keep(records)
-                    parts.append(records)
-                    if bar is not None:
-                        bar.update(len(records["design"]))
-
-                dispatch(backlogs, workers, deliver)
-
-    records = merge(parts)
+            records = gather(backlogs, workers, progress, parts, keep)
     if (report := failure_report(outline, records)) is not None:
         warnings.warn(report, ConvergenceWarning, stacklevel=2)
     return Study(outline, records, population, seen)
@@ -142,9 +124,7 @@ def _resume(
 
     def recompute(design: int, numbers: np.ndarray) -> Records:
         runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
-        found: list[Records] = []
-        dispatch([Backlog(design, [range(x[0], x[-1] + 1) for x in runs])], workers, found.append)
-        return merge(found)
+        return gather([Backlog(design, [range(x[0], x[-1] + 1) for x in runs])], workers, False)
 
     for writer, records in groups.items():
         if not writer.is_surely(code):

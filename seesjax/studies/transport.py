@@ -19,7 +19,7 @@ import numpy as np
 from seesjax._jax.calls import trace_scope
 from seesjax._jax.library import source_digest
 from seesjax.errors import ModelError
-from seesjax.studies.replication import Experiment
+from seesjax.studies.experiment import Experiment
 from seesjax.studies.runner import Chunk, Finished, Runner, identify
 
 _REMEMBERED = 32
@@ -55,7 +55,7 @@ def pack(experiments: Sequence[Experiment], largest_chunk: int) -> list[Parcel]:
     return [
         Parcel(
             code,
-            _dumps((each.options, each.truth, each.stream, each.n)),
+            _dumps((each.options, each.samples, each.place)),
             largest_chunk,
             identify(each)[0],
             source_digest(),

@@ -14,8 +14,8 @@ from seesjax.kinds.continuous.space import Space
 from seesjax.kinds.continuous.tiles import tile
 from seesjax.kinds.problem import Weights
 from seesjax.kinds.registry import equilibrium, problem_of
+from seesjax.kinds.scored import Point
 from seesjax.model.criteria import UNIT, Likelihood
-from seesjax.numerics import linalg
 from seesjax.sieves import Bernstein, BSpline, Chebyshev, Shaped
 from tests.continuous.toys import Wave
 
@@ -124,15 +124,14 @@ def test_the_step_by_groups_is_that_of_the_whole_hessian(model, mines):
     @jax.jit
     def steps(theta):
         problem = problem_of(model, data, Likelihood(jnp.ones(30)), theta, Chebyshev(4))
-        beta, weights = problem.start(theta), Weights(1.0, 1.0, 0.0, rough=False)
-        found = problem.derivatives(beta, theta, weights)
-        blocks, _ = linalg.damped_cholesky(found.beta_beta)
+        beta, weights = problem.guess(theta), Weights(1.0, 1.0, 0.0, rough=False)
+        found = problem.derivatives(Point(beta, theta), weights)
         hessian = jax.hessian(lambda beta: problem.penalised(beta, theta, weights)[0])(beta)
         if problem.blocks_are_exact:
             return jnp.einsum("gij,gh->gihj", found.beta_beta, jnp.eye(3)), -hessian
         ones = jnp.ones_like(beta)
-        solver = problem.curvature(beta, theta, weights, blocks)
-        return solver.apply(ones), -jnp.tensordot(hessian, ones)
+        solver, _ = problem.curvature(Point(beta, theta), weights, found.beta_beta)
+        return solver.apply(ones[..., None])[..., 0], -jnp.tensordot(hessian, ones)
 
     ours, dense = steps(jnp.asarray(TRUTH))
     np.testing.assert_allclose(ours, dense, rtol=1e-8, atol=1e-8 * np.abs(dense).max())

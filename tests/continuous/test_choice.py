@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import seesjax as sj
-from seesjax.fitting.validation import check
+from seesjax.fitting.checks import check
 from seesjax.models import EmpiricalShock, NormalShock
 from tests.continuous.toys import Pond, pond_chances
 

@@ -7,8 +7,7 @@ import pytest
 from jax.scipy.stats import norm
 
 import seesjax as sj
-from seesjax._jax import compiling
-from tests.cases import Regression, entry_game, gap, regression_data, sample
+from tests.cases import Regression, count_programs, entry_game, gap, regression_data, sample
 from tests.gallery.designs import DESIGNS
 
 # `benchmarks/gallery.py` runs 200 samples of every design. These are one of each kind of model.
@@ -112,13 +111,9 @@ def test_a_support_that_moves_is_named():
 def test_a_few_rows_fewer_compile_nothing_and_change_nothing(monkeypatch):
     game, counties, _ = sample("entry")
     sj.fit(game, counties, sj.MLE())
-    fewer, before = counties[:-7], compiling.Code.__init__
-    programs = []
-    monkeypatch.setattr(
-        compiling.Code, "__init__", lambda *args: programs.append(args[1]) or before(*args)
-    )
+    fewer, programs = counties[:-7], count_programs(monkeypatch)
     padded = sj.fit(game, fewer, sj.MLE())
-    assert "run" not in programs and padded.nobs == len(fewer)
+    assert not programs and padded.nobs == len(fewer)
     exact = sj.estimate(*sj.prepare(game, fewer), sj.MLE())
     np.testing.assert_allclose([padded.params, padded.std_errors], [exact.theta, exact.std_errors])
     assert padded.loglik == pytest.approx(exact.loglik) and jnp.isfinite(padded.loglik)

@@ -9,8 +9,7 @@ import pytest
 from scipy import optimize
 
 import seesjax as sj
-from seesjax.estimators.attempt import Attempt
-from tests.cases import Regression, regression_data
+from tests.cases import Regression, count_programs, regression_data
 
 DATA = regression_data()
 DESIGN = np.column_stack([np.ones(200), DATA["x"], DATA["z"]])
@@ -76,14 +75,9 @@ def test_estimate_runs_under_a_users_jit_and_vmap():
 
 @pytest.mark.filterwarnings("ignore::seesjax.ConvergenceWarning")
 def test_fifty_fits_compile_once(monkeypatch):
-    traces, optimise = [], Attempt.optimise
-
-    def counted(self, *arguments):
-        traces.append(self)
-        return optimise(self, *arguments)
-
-    monkeypatch.setattr(Attempt, "optimise", counted)
+    programs = count_programs(monkeypatch)
     rng = np.random.default_rng(0)
+    first = None
     for number in range(50):
         game = sj.models.EntryGame({"a": "z", "b": "1"}, "x")
         x, z = rng.standard_normal((2, 301))
@@ -92,4 +86,5 @@ def test_fifty_fits_compile_once(monkeypatch):
         start = {"delta": number / 100} if number % 2 else None
         estimator = sj.SEES("joint", sj.sieves.BSpline(5), omega)
         sj.fit(game, {"x": x, "z": z, "a": a, "b": b}, estimator, start=start, seed=number)
-    assert len(traces) == 1
+        first = first if number else list(programs)
+    assert first and programs == first

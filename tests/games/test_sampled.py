@@ -13,7 +13,8 @@ import statsmodels.api as sm
 from jax.scipy.stats import norm
 
 import seesjax as sj
-from seesjax.fitting.policy import Answer, Verdict, escalate
+from seesjax.fitting.policy import Answer, Verdict, walk
+from seesjax.fitting.scheduler import schedule
 from seesjax.kinds.sampled.projection import Projection
 from seesjax.kinds.sampled.states import Sample
 from seesjax.model.parameters import Theta
@@ -75,17 +76,11 @@ def test_a_users_sampled_model_matches_its_closed_form():
     ("gaps", "attempts"),
     [([0.04, 0.08, 0.01], 2), ([0.09, 0.05, 0.01], 3), ([0.2, 0.3, 0.01], 3)],
 )
-def test_escalation_ends_at_the_checks_noise_only_within_its_bound(gaps, attempts, monkeypatch):
-    monkeypatch.setattr(Verdict, "of", lambda gap: Verdict(sj.Status.CONVERGED, 0, gap.value, 0))
-    script = (SimpleNamespace(value=gap, loglik=0) for gap in gaps)
-    task = SimpleNamespace(
-        model=Plant(),
-        data={},
-        estimator=sj.SEES(),
-        options=SimpleNamespace(start=np.full(2, np.nan), free=True),
-        run=lambda *_: next(script),
-    )
-    answer = escalate(task, Answer(None, Verdict.of(next(script))))
+def test_escalation_ends_at_the_checks_noise_only_within_its_bound(gaps, attempts):
+    script = (Answer(Verdict(sj.Status.CONVERGED, np.zeros(2), 0, 0, 0, gap, 0)) for gap in gaps)
+    options = SimpleNamespace(start=np.full(2, np.nan), free=True)
+    steps = walk(list(sj.SEES().attempts(Plant(), {})), options, next(script))
+    answer = schedule({0: steps}, lambda *_: [next(script)])[0]
     assert answer.verdict.gap == min(gaps[:attempts])
     assert len(list(script)) == len(gaps) - attempts
 

@@ -11,7 +11,7 @@ from jax import lax
 
 import seesjax as sj
 from seesjax._jax.compiling import compiled
-from seesjax.fitting.validation import check
+from seesjax.fitting.checks import check
 from tests.cases import Regression, regression_data
 
 TABLE, NEXT = jnp.arange(5.0) ** 2, jnp.array([1, 2, 3, 4, 4])

@@ -3,14 +3,14 @@ import pandas as pd
 import pytest
 
 import seesjax as sj
-from seesjax.studies.designs import build_designs
-from seesjax.studies.population import Population
-from seesjax.studies.replications.multiple_equilibria import (
+from seesjax.models.replications.multiple_equilibria import (
     DUOPOLY_TRUTH,
     FIVE_FIRMS_TRUTH,
     duopoly,
     five_firms,
 )
+from seesjax.studies.designs import build_designs
+from seesjax.studies.population import Population
 from tests.cases import SIZE_MOVES, gap, sample, store_game
 
 # Dearing and Blevins's estimates; the standard errors are recomputed in NumPy.

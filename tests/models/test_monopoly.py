@@ -4,7 +4,7 @@ from scipy import optimize
 from scipy.special import lambertw
 
 import seesjax as sj
-from seesjax.studies.replications.monopoly import largest_gap
+from seesjax.models.replications.monopoly import largest_gap
 from tests.cases import gap, sample
 
 

@@ -9,7 +9,7 @@ from scipy import optimize, stats
 from statsmodels.sandbox.regression.gmm import IV2SLS, LinearIVGMM
 
 import seesjax as sj
-from seesjax.results.resampling import resampled_weights
+from tests.cases import resampled_weights
 
 N = 400
 

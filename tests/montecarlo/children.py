@@ -25,14 +25,14 @@ def cached_study(cache, **changes):
 
 def on_two_devices(folder):
     jax.config.update("jax_num_cpu_devices", 2)
-    call, devices = runner.Runner._call, set()
+    call, devices = runner._run_batches, set()
 
-    def watched(self, numbers):
-        batches = call(self, numbers)
-        devices.update(batches.arrays["theta"].devices())
+    def watched(*arguments):
+        batches = call(*arguments)
+        devices.update(batches.verdicts.theta.devices())
         return batches
 
-    runner.Runner._call = watched
+    runner._run_batches = watched
     for size in CHUNK_SIZES:
         run_study(chunk_size=size).save(folder / f"{size}.sees")
     assert len(devices) == 2, devices

@@ -15,7 +15,7 @@ from seesjax.studies import runner
 from seesjax.studies.designs import build_designs
 from seesjax.studies.plan import Plan
 from seesjax.studies.population import Population
-from seesjax.studies.replication import Hardware, run_batches
+from seesjax.studies.replication import Hardware, Job, run_batches
 from tests import families
 from tests.montecarlo import children
 from tests.montecarlo.markets import ROWS, TRUTH, Ring, Spillover, assert_same_estimates, run_study
@@ -45,7 +45,9 @@ def study_program(model, estimator, params=TRUTH, n=ROWS, hardware=GPU, **sampli
     population = Population.build(model, sampling.get("covariates"), sampling.get("periods"))
     designs, options = build_designs(population.model, params, n), Options.build(population.model)
     (experiment,) = Plan(population, designs, {"only": estimator}, options, seed=0).experiments()
-    return jax.jit(lambda span: run_batches(experiment, span, hardware).arrays)
+    job = Job(experiment.model, (experiment.remedies()[0][0].attempt,), options, experiment.samples)
+    rows = np.arange(128, dtype=np.uint32)
+    return jax.jit(lambda count: run_batches(job, rows, None, count, hardware).verdicts)
 
 
 @functools.cache
@@ -56,7 +58,7 @@ def ring_program(name):
 @functools.cache
 def external_calls(program, platform):
     """The name of each routine that the lowered program calls, and the rank of its first input."""
-    text = jax.export.export(program, platforms=[platform])(np.array([0, 100])).mlir_module()
+    text = jax.export.export(program, platforms=[platform])(np.array(100)).mlir_module()
     calls = re.findall(r"custom_call @([^(]+).* : \((?:tensor<((?:\d+x)*))?", text)
     assert len(calls) == text.count("custom_call @")
     return {(name, shape.count("x")) for name, shape in calls}

@@ -6,7 +6,7 @@ import statsmodels.api as sm
 
 import seesjax as sj
 from seesjax.model.weights import Sampling
-from seesjax.results.resampling import resampled_weights
+from tests.cases import resampled_weights
 
 
 def test_each_draw_is_the_estimate_on_a_resampled_frame(linear, regression):

@@ -9,7 +9,7 @@ import statsmodels.api as sm
 from statsmodels.stats.sandwich_covariance import cov_cluster_2groups
 
 import seesjax as sj
-from seesjax.results.resampling import resampled_weights
+from tests.cases import resampled_weights
 from tests.results.toys import Linear
 
 

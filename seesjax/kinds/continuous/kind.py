@@ -2,13 +2,20 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from seesjax._jax.kernels import construct
 from seesjax.errors import ModelError
 from seesjax.kinds.continuous.equations import SieveEquations
-from seesjax.kinds.continuous.galerkin import FineSystem, LeastSquares, fine_system, is_square
+from seesjax.kinds.continuous.galerkin import (
+    FineSystem,
+    LeastSquares,
+    fine_sieve,
+    fine_system,
+    is_square,
+)
 from seesjax.kinds.direct import DirectProblem
 from seesjax.kinds.kind import Kind
 from seesjax.kinds.problem import Problem
@@ -16,13 +23,18 @@ from seesjax.kinds.system import System
 from seesjax.model.base import Data
 from seesjax.model.continuous import ContinuousModel, stand_in, state_dimensions
 from seesjax.model.criteria import Criterion, unweighted
+from seesjax.model.parameters import Theta
 from seesjax.model.solution import Fitted
 from seesjax.sieves import Basis, Neural, Observed, PenaltyPoints, Shaped, Sieve
 
 
 class Continuous(Kind):
     name = "continuous"
-    can_pad = True
+    without_reference = (
+        "near the estimate, no finer sieve gave an accurate equilibrium with a concave "
+        "likelihood. Refit with a larger sieve and see whether the estimates move."
+    )
+    where_unsolved = " A state outside the model's domain has none."
     model: ContinuousModel
 
     def problem(
@@ -51,6 +63,17 @@ class Continuous(Kind):
 
     def readable(self, equilibrium: Any) -> Any:
         return fine_system(self.model, {}, unweighted({})).space.whole(equilibrium)
+
+    def usable_guess(self, guess: Array, theta: Theta, data: Data) -> None:
+        return None
+
+    def covers(self, data: Data, rows: int) -> Array:
+        states = jax.vmap(self.model.state, axis_size=rows)(data).reshape(rows, -1)
+        low, high = (jnp.asarray(limit).reshape(1, -1) for limit in self.model.domain())
+        return ((low <= states) & (states <= high)).all(axis=1)
+
+    def count_coupled(self, fitted: Fitted, sieve: Sieve | None) -> int:
+        return fitted.p[0].size * fine_sieve(self.model, sieve).count(state_dimensions(self.model))
 
     def check_pairing(self, data: Data, sieve: Sieve, points: PenaltyPoints) -> None:
         name = type(self.model).__name__

@@ -20,6 +20,7 @@ from seesjax.model.base import Data
 from seesjax.model.criteria import Criterion, unweighted
 from seesjax.model.finite import FiniteModel
 from seesjax.model.moments import example_criterion
+from seesjax.model.parameters import Theta
 from seesjax.numerics.arrays import xp
 from seesjax.sieves import Basis, PenaltyPoints, Sieve, Table
 
@@ -29,7 +30,6 @@ _FEW = 100
 
 class Finite(Kind):
     name = "finite"
-    can_pad = True
     model: FiniteModel
 
     def problem(
@@ -50,6 +50,9 @@ class Finite(Kind):
         coordinates = self.model.sieve_inputs()
         dimensions = 1 if coordinates is None else jnp.size(coordinates) // states
         return states, dimensions, math.prod(rest)
+
+    def usable_guess(self, guess: Array, theta: Theta, data: Data) -> Array | None:
+        return self._completed(guess, self.model.guess(theta))
 
     def has_coordinates(self) -> bool:
         return self.model.sieve_inputs() is not None

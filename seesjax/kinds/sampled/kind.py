@@ -38,7 +38,7 @@ _HIGHEST_DEGREE = 30
 
 class Sampled(Kind):
     name = "sampled"
-    can_pad = samples_states = True
+    samples_states = True
     model: SampledModel
 
     def problem(

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,14 +17,16 @@ from seesjax.kinds.separable.system import SeparableSystem
 from seesjax.kinds.system import System
 from seesjax.model.base import Data
 from seesjax.model.criteria import Criterion, unweighted
+from seesjax.model.parameters import Theta
 from seesjax.model.separable import SeparableModel
+from seesjax.model.solution import Fitted
 from seesjax.numerics.arrays import xp
 from seesjax.sieves import Basis, Observed, PenaltyPoints, Sieve
 
 
 class Separable(Kind):
     name = "separable"
-    by_row = can_pad = True
+    by_row = True
     model: SeparableModel
 
     def problem(
@@ -48,6 +51,12 @@ class Separable(Kind):
         system = self.system(data, unweighted(data))
         p, found = system.root(theta, guess)
         return system.unstack(p), found
+
+    def usable_guess(self, guess: Array, theta: Theta, data: Data) -> Array | None:
+        return self._completed(guess, jax.vmap(lambda row: self.model.guess(theta, row))(data))
+
+    def count_coupled(self, fitted: Fitted, sieve: Sieve | None) -> int:
+        return fitted.p[0].size
 
     def takes_limit(self, data: Data, sieve: Sieve) -> bool:
         # Rows start on their equilibria anyway, and a market's Hessian costs far more than a row's.

@@ -1,5 +1,6 @@
 """Units of several unseen types, around any model with a likelihood."""
 
+import itertools
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Self
@@ -36,14 +37,15 @@ from seesjax.sieves import PenaltyPoints
 
 _SHARES, _TYPE = "_shares", "true_type"
 # Of any other method, a mixture has just those that its model has.
-_ITS_OWN = ("score_unit", "posterior", "start", "canonical", "review", "state")
+_ITS_OWN = ("score_unit", "posterior", "start", "canonical", "relabellings", "review", "state")
 
 
 class Mixture(Model):
     """Each unit is of one unseen type in all its rows, and each type has its own equilibrium.
 
     The parameters are `type<k>:<name>` for those that vary, then the rest, then `share<k>:<term>`.
-    Types ascend in the first of `varying`. A simulated sample has the column `true_type`.
+    Types ascend in the first of `varying`, but keep their labels in a bootstrap or a study.
+    A simulated sample has the column `true_type`.
 
     Args:
         model: Any model with a `loglik`.
@@ -181,6 +183,12 @@ class Mixture(Model):
         by_type, coefficients = self._layout.split(theta.vector)
         order = jnp.argsort(by_type[:, self._layout.own[0]])
         return self._layout.join(by_type[order], coefficients[order])
+
+    def relabellings(self, theta: Theta) -> Array:
+        by_type, coefficients = self._layout.split(theta.vector)
+        orders = np.array(list(itertools.permutations(range(self.types))))
+        others = jax.vmap(lambda order: self._layout.join(by_type[order], coefficients[order]))
+        return others(orders).at[0].set(theta.vector)
 
     def review(
         self,

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Mapping
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -52,6 +53,8 @@ class EntryGame(SeparableModel):
     """For each of `shared_names`, each player's term."""
     shocks: str = eqx.field(static=True)
     form: str = eqx.field(static=True)
+
+    _former_sieves: ClassVar = (BSpline(10),)
 
     def __init__(
         self,

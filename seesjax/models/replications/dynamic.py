@@ -7,7 +7,7 @@ import pandas as pd
 
 import seesjax as sj
 from seesjax.io.table import Table
-from seesjax.studies.replications.published import caveats, side_by_side
+from seesjax.models.replications.published import caveats, side_by_side
 
 # Rust (1987), Table IX: the groups, the discount, RC and theta11, and their standard errors.
 _TABLE_IX = {

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import seesjax as sj
 from seesjax.io.table import Table
-from seesjax.studies.replications import entry, monopoly
+from seesjax.models.replications import entry, monopoly
 
 
 def run() -> Iterator[Table | str]:

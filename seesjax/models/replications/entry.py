@@ -7,7 +7,7 @@ import pandas as pd
 
 import seesjax as sj
 from seesjax.io.table import Table
-from seesjax.studies.replications.published import caveats, side_by_side
+from seesjax.models.replications.published import caveats, side_by_side
 
 # Every list is in the order of the game's parameters.
 _PUBLISHED = {

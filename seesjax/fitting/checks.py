@@ -1,4 +1,4 @@
-"""Refuse moments that cannot identify θ, on the host and before anything compiles."""
+"""Refuse a fit that cannot work, on the host and before anything compiles."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -6,18 +6,42 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from seesjax._jax.calls import trace_scope
 from seesjax._jax.compiling import from_shapes
 from seesjax.data.formulas import formula_named
+from seesjax.data.frame import Frame
 from seesjax.data.terms import INTERCEPT
 from seesjax.errors import DataError, ModelError
 from seesjax.estimators.base import Estimator
 from seesjax.estimators.exact import GMM, MLE
 from seesjax.fitting.weighting import guessed_terms
+from seesjax.kinds.validation import check_indices, check_model
 from seesjax.model.base import Data, Model
+from seesjax.model.criteria import unit_weights
 from seesjax.model.instruments import CONSTANT, instrument_blocks, require_independent
 from seesjax.model.moments import example_criterion
 from seesjax.model.options import Options
 from seesjax.model.weights import Sampling
+
+
+def check(model: Model, data: Data, estimator: Estimator, frame: Frame | None = None) -> None:
+    """Refuse a model that fails, misshapes or misreads its data, or that the estimator cannot use.
+
+    `frame` is where the data came from, to name a row as the user knows it.
+    """
+    if isinstance(estimator, type):
+        raise TypeError(f"Pass an estimator, not its class: write {estimator.__name__}().")
+    if not isinstance(estimator, Estimator):
+        raise TypeError(f"The estimator must be one such as sj.SEES(), not {estimator!r}.")
+    with trace_scope():
+        check_model(model, data)
+        _try_estimator(model, data, estimator)
+        check_indices(model, data, frame)
+
+
+@from_shapes
+def _try_estimator(model: Model, data: Data, estimator: Estimator) -> None:
+    estimator.check(model.calibrate(data, unit_weights(data)), data)
 
 
 def check_moments(

@@ -11,13 +11,11 @@ import numpy as np
 from jax import Array
 
 from seesjax._jax.call_log import naming
-from seesjax._jax.calls import trace_scope
 from seesjax._jax.compiling import compiled, require_64_bits
 from seesjax._jax.forms import is_built_in, outline
 from seesjax._jax.indexing import Probe
 from seesjax._jax.kernels import kernel
 from seesjax.errors import DataError, ModelError
-from seesjax.estimators.base import Estimator
 from seesjax.kinds.registry import KINDS, kind_of
 from seesjax.model.base import Data, Model, Row
 from seesjax.model.continuous import ContinuousModel, stand_in
@@ -61,23 +59,11 @@ def check_definition(model: Model) -> None:
         raise ModelError(f"{name} must score its data, by `loglik` or by `moments`.")
 
 
-def check(model: Model, data: Data, estimator: Estimator, frame: "Frame | None" = None) -> None:
-    """Refuse a model that fails, misshapes or misreads its data, or that the estimator cannot use.
-
-    `frame` is where the data came from, to name a row as the user knows it.
-    """
-    if isinstance(estimator, type):
-        raise TypeError(f"Pass an estimator, not its class: write {estimator.__name__}().")
-    if not isinstance(estimator, Estimator):
-        raise TypeError(f"The estimator must be one such as sj.SEES(), not {estimator!r}.")
-    with trace_scope():
-        if is_built_in(model):
-            _try_estimator(model, data, estimator)
-            return
+def check_model(model: Model, data: Data) -> None:
+    """Refuse a user's model that fails or misshapes its results."""
+    if not is_built_in(model):
         check_definition(model)
         _try_model(model, data)
-        _try_estimator(model, data, estimator)
-        check_indices(model, data, frame)
 
 
 def identity(model: Model, data: Data) -> str:
@@ -133,11 +119,6 @@ def call(model: Model, method: str, *args: Any, shape: tuple[int, ...] | None = 
         hint = " The shape of p is set by `guess`." if method in ("psi", "residual") else ""
         raise ModelError(f"{name} must return {wanted}, but returned {found}.{hint}")
     return result
-
-
-@compiled
-def _try_estimator(model: Model, data: Data, estimator: Estimator) -> None:
-    estimator.check(model.calibrate(data, unit_weights(data)), data)
 
 
 @compiled

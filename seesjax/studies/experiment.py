@@ -1,0 +1,143 @@
+"""Many samples, each to be fitted alike: those of a study's design, or of a bootstrap."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from seesjax.estimators.base import Remedy
+from seesjax.kinds.drawing import Truth
+from seesjax.model.base import Data, Model
+from seesjax.model.options import Options
+from seesjax.model.weights import Sampling
+from seesjax.studies.population import draw_replication
+
+# The bootstrap's generator has always drawn this many replications at a time.
+_DRAWN_TOGETHER = 16
+
+
+class Samples(eqx.Module):
+    """Samples that are known by their numbers."""
+
+    @abc.abstractmethod
+    def inputs(self, numbers: np.ndarray) -> np.ndarray:
+        """On the host: a row for each of these samples, from which `sample` makes it."""
+
+    @abc.abstractmethod
+    def sample(self, model: Model, row: Any) -> tuple[Data, Sampling | None, Any]:
+        """The data, their weights, and whether they are fit to estimate on."""
+
+    @abc.abstractmethod
+    def shapes(self, model: Model) -> Data:
+        """The data of any sample, or just their shapes."""
+
+    def for_program(self) -> "Samples":
+        """Without what only the host reads, so that a change in that compiles nothing."""
+        return self
+
+
+class Simulated(Samples):
+    """Drawn from the model."""
+
+    truth: Truth
+    stream: Any
+    n: int = eqx.field(static=True)
+
+    def inputs(self, numbers: np.ndarray) -> np.ndarray:
+        return np.asarray(numbers, np.uint32)
+
+    def sample(self, model: Model, row: Any) -> tuple[Data, None, Array]:
+        drawn = draw_replication(model, self.truth, self.stream, row, self.n)
+        return drawn.data, None, drawn.ok
+
+    def shapes(self, model: Model) -> Data:
+        return eqx.filter_eval_shape(self.sample, model, np.uint32(0))[0]
+
+
+class Resampled(Samples):
+    """One sample's rows, weighted by how often their `groups` were drawn with replacement.
+
+    `states` holds the generator's state before each run of draws, so any worker can repeat them.
+    """
+
+    data: Data
+    sampling: Sampling
+    groups: Any
+    states: Any
+
+    def __init__(
+        self, data: Data, sampling: Sampling, groups: np.ndarray, replications: int, seed: int
+    ) -> None:
+        generator, states = np.random.default_rng(seed), []
+        for _ in range(0, replications, _DRAWN_TOGETHER):
+            state: Any = generator.bit_generator.state
+            words = (divmod(x, 2**64) for x in state["state"].values())
+            states.append([*next(words), *next(words), state["has_uint32"], state["uinteger"]])
+            _draw(generator, groups)
+        self.data, self.sampling, self.groups = data, sampling, groups
+        self.states = np.array(states, np.uint64)
+
+    def inputs(self, numbers: np.ndarray) -> np.ndarray:
+        runs = {run: self._run(run) for run in np.unique(numbers // _DRAWN_TOGETHER).tolist()}
+        picks = (runs[run][k] for run, k in zip(*np.divmod(numbers, _DRAWN_TOGETHER), strict=True))
+        return np.array([np.bincount(x, minlength=len(x))[self.groups] for x in picks], float)
+
+    def sample(self, model: Model, row: Any) -> tuple[Data, Sampling, bool]:
+        return self.data, self.sampling.resampled(row), True
+
+    def shapes(self, model: Model) -> Data:
+        return self.data
+
+    def for_program(self) -> Samples:
+        return eqx.tree_at(lambda own: (own.groups, own.states), self, (None, None))
+
+    def _run(self, run: int) -> np.ndarray:
+        high, low, high_step, low_step, has_half, half = self.states[run].tolist()
+        source = np.random.PCG64()
+        source.state = {
+            "bit_generator": "PCG64",
+            "state": {"state": high << 64 | low, "inc": high_step << 64 | low_step},
+            "has_uint32": has_half,
+            "uinteger": half,
+        }
+        return _draw(np.random.Generator(source), self.groups)
+
+
+class Experiment(eqx.Module):
+    """All that a replication depends on, besides its number.
+
+    Each estimator begins at this `place` in its list of attempts.
+    """
+
+    model: Model
+    estimators: tuple[Any, ...]
+    options: Options
+    samples: Samples
+    place: int = eqx.field(static=True, default=0)
+
+    def remedies(self) -> list[list[Remedy]]:
+        """Each estimator's attempts."""
+        data = self.samples.shapes(self.model)
+        return [list(each._remedies(self.model, data)) for each in self.estimators]
+
+
+def portable(experiment: Experiment) -> Experiment:
+    """An array that is tied to some devices could not be used on all of them."""
+
+    def freed(leaf: Any) -> Any:
+        if not (isinstance(leaf, jax.Array) and leaf.committed):
+            return leaf
+        if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            words = np.asarray(jax.random.key_data(leaf))
+            return jax.random.wrap_key_data(jax.device_put(words), impl=jax.random.key_impl(leaf))
+        return np.asarray(leaf)
+
+    return jax.tree.map(freed, experiment)
+
+
+def _draw(generator: np.random.Generator, groups: np.ndarray) -> np.ndarray:
+    count = int(groups.max()) + 1
+    return generator.integers(count, size=(_DRAWN_TOGETHER, count))
