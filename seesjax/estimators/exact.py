@@ -5,6 +5,7 @@ import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 from jax import Array
 
 from seesjax.estimators.base import Estimator, Optimum, step_limit
@@ -14,7 +15,7 @@ from seesjax.kinds.memory import require_memory_for_system
 from seesjax.kinds.problem import scattered_signs
 from seesjax.kinds.registry import system_of
 from seesjax.kinds.scored import Point, follow
-from seesjax.kinds.solvable import Solvable
+from seesjax.kinds.solvable import Patience, Solvable
 from seesjax.model.base import Data, Model
 from seesjax.model.criteria import Criterion
 from seesjax.model.moments import Moments
@@ -28,6 +29,10 @@ _CONSTRAINT_WEIGHT = 100.0
 # A trial θ at which an iterative solve takes this many times the usual products, and this many
 # more, is too far: Ψ barely contracts there, and a shorter step is cheaper.
 _SLOWER, _SPARE_PRODUCTS = 3.0, 30.0
+# So is one at which Newton's method, from the predicted p, needs more steps than this.
+_TRIAL_STEPS = 12
+# An iterative solve may end on a step this much shorter than the move that led to it.
+_FORCING, _LONGEST_LAST_STEP = 0.1, 0.03
 
 
 class _Exact(Estimator):
@@ -74,10 +79,15 @@ class MPEC(_Exact):
     """
 
 
-class _Iterative(NamedTuple):
-    """What iterative solves carry from one θ to the next."""
+class _Trial(NamedTuple):
+    """A point, and how far p was `moved` to reach it, relative to its size.
 
-    slopes: Array
+    Iterative solves begin `near` the last slopes and multipliers, with a `budget` of products.
+    """
+
+    point: Point
+    moved: Array
+    near: Any
     budget: Array
 
 
@@ -85,31 +95,33 @@ def nested_fixed_point(system: Solvable, start: Array, box: Box, max_steps: Any)
     """Maximise ℓ along the solution of `system`."""
     system = system.sharing(len(start) + 1)
 
-    def probe(state: tuple[Point, _Iterative | None]) -> Probe:
-        (p, theta), last = state
-        theta, (near, budget) = box.clip(theta), last or (None, math.inf)
-        solved = system.solve(p, theta, budget)
+    def probe(trial: _Trial) -> Probe:
+        theta, first = box.clip(trial.point.theta), trial.budget == math.inf
+        steps = xp.where(first, Patience().steps, _TRIAL_STEPS)
+        enough = xp.minimum(_FORCING * trial.moved, _LONGEST_LAST_STEP) ** 2
+        solved = system.solve(trial.point.beta, theta, Patience(steps, trial.budget, enough))
         point = Point(solved.point, theta)
-        found = reduce(system, point, solved.factor, near=near)
-        step = box.ascent(theta, found.gradient, found.information)
+        found = reduce(system, point, solved.factor, near=trial.near)
+        step = box.ascent(theta, found.gradient, found.information, cautious=bool(system.search))
         failure = xp.where(xp.all(solved.found), 0, Status.NO_EQUILIBRIUM)
-        failure = xp.where(xp.all(xp.isfinite(solved.merit)), failure, Status.NOT_FINITE)
-        move = Point(solved.step + follow(found.slopes, step.theta), step.theta)
+        failure = xp.where(first & ~xp.all(xp.isfinite(solved.merit)), Status.NOT_FINITE, failure)
         distance = step.distance + system.tolerance * (found.roughness / 2) ** 2
-        kept, still = None, None
-        if last is not None:
-            usual = _SLOWER * found.products + _SPARE_PRODUCTS
-            kept = _Iterative(found.slopes, xp.fmax(usual, xp.where(budget < math.inf, budget, 0)))
-            still = _Iterative(xp.zeros_like(found.slopes), xp.float64(0))
-        return Probe(
-            (point, kept), (move, still), -found.value, step.gain, distance, found, failure
-        )
 
-    p, first = system.guess(start), None
-    if system.search:
-        first = _Iterative(xp.zeros((*p.shape, len(start))), xp.float64(math.inf))
-    outcome = newton(probe, (Point(p, start), first), system.tolerance, max_steps, shown=True)
-    return _optimum(system, outcome, outcome.point[0], box)
+        usual = _SLOWER * found.products + _SPARE_PRODUCTS
+        near = trial.near and (found.slopes, found.multipliers)
+        here = _Trial(point, xp.float64(0), near, xp.fmax(usual, xp.where(first, 0, trial.budget)))
+        move = solved.step + follow(found.slopes, step.theta)
+        moved = xp.sqrt(xp.sum((move / (1 + xp.abs(point.beta))) ** 2))
+        ahead = jax.tree.map(xp.zeros_like, here)._replace(
+            point=Point(move, step.theta), moved=moved
+        )
+        return Probe(here, ahead, -found.value, step.gain, distance, found, failure)
+
+    p = system.guess(start)
+    near = system.search and (xp.zeros((*p.shape, len(start))), xp.zeros_like(p))
+    first = _Trial(Point(p, start), xp.float64(0), near, xp.float64(math.inf))
+    outcome = newton(probe, first, system.tolerance, max_steps, shown=True)
+    return _optimum(system, outcome, outcome.point.point, box)
 
 
 def under_constraint(system: Solvable, start: Array, box: Box, max_steps: Any) -> Optimum:

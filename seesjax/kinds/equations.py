@@ -154,7 +154,9 @@ class Equations(Scored):
             return function(*(x if step is None else x + step for x, step in at))
 
         still = jax.tree.map(lambda x: jnp.zeros(x.shape[1:]), moves)
-        return along(moved, still, moves, in_turn=self.search is not None)
+        # One at a time, a large system's memory does not grow with the number of parameters.
+        in_turn = self.search is not None and _count(directions) < point.beta.shape[1]
+        return along(moved, still, moves, in_turn)
 
     def _can_share(self, directions: Any) -> bool:
         shares = self._shared is not None and on_host()

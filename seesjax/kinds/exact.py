@@ -10,14 +10,14 @@ from seesjax.kinds.solvable import Products, Solvable
 from seesjax.numerics.arrays import xp
 
 # The gradient errs by the product of the slopes' and the multipliers' errors, so only the
-# information asks much of the slopes.
+# information asks much of either.
 _SLACK = 25.0
 
 
 class Reduction(NamedTuple):
     """The Lagrangian ℓ + λ·condition, seen along the equilibrium. `slopes` is dp/dθ.
 
-    `roughness` exceeds 1 while slopes that were refined from a guess are not yet accurate, and
+    `roughness` exceeds 1 while solutions that were refined from a guess are not yet accurate, and
     `products` is the most that an iterative solve took.
     """
 
@@ -47,22 +47,26 @@ def reduce(
     point: Point,
     factor: Any,
     repair: Array | None = None,
-    near: Array | None = None,
+    near: tuple[Array, Array] | None = None,
 ) -> Reduction:
     """Z'∇²(ℓ + λ·condition)Z with Z = (dp/dθ, I): the paper's corollary for MPEC.
 
     `factor` solves with the condition's Jacobian. Off equilibrium, `repair` is the Newton step in
-    p, and the gradient is the one that holds after it. An iterative solve for the slopes takes
-    one stride from those that are `near`.
+    p, and the gradient is the one that holds after it. Iterative solves for the slopes and the
+    multipliers take one stride from those that are `near`.
     """
     size, roughness, products = len(point.theta), xp.float64(0), xp.int64(0)
     pushes = system.changes(point, Point(None, xp.eye(size)))[1]
     if near is not None and isinstance(factor, Products):
         search = factor.search._replace(tolerance=_SLACK * factor.search.tolerance)
-        slopes, _, roughness, products = factor.refine(-pushes, near, search)
+        forward = factor.refine(-pushes, near[0], search)
+        pull = system.score(point)[1].beta[..., None]
+        back = factor.refine(-pull, near[1][..., None], search, transpose=True)
+        slopes, multipliers = forward.x, back.x[..., 0]
+        roughness = xp.maximum(forward.excess, back.excess)
+        products = xp.maximum(forward.products, back.products)
     else:
-        slopes = -factor.solve(pushes)
-    multipliers = _multipliers(system, point, factor)
+        slopes, multipliers = -factor.solve(pushes), _multipliers(system, point, factor)
     moves = slopes if repair is None else xp.concatenate([slopes, repair[..., None]], -1)
     value, gradient, information = lagrangian(system, point, multipliers, moves)
     if repair is not None:

@@ -2,8 +2,9 @@
 
 import abc
 import dataclasses
+import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,16 @@ from seesjax.numerics.roots import Roots, examine, find_root
 # Each Newton step mends the error of the last, so an iterative solve for it may be rough.
 _ROUGH = 1e-3
 _MAX_ITERATIVE_STEPS = 40
+MOST_DENSE = 500
+"""A dense Jacobian takes a product for each unknown. Beyond this, iterations take fewer."""
+
+
+class Patience(NamedTuple):
+    """The most Newton steps, and products in one linear solve; and a squared step that will do."""
+
+    steps: Any = 100
+    products: Any = math.inf
+    tolerance: Any = 0.0
 
 
 class Solvable(Equations):
@@ -39,28 +50,36 @@ class Solvable(Equations):
     def unstack(self, p: Array) -> Array:
         """p as a user sees it: by row, or as the model's table."""
 
+    @property
+    def _search_in_use(self) -> Search | None:
+        """A small system gives up iterating once that has proved slow."""
+        return None if "slow" in self.bound else self.search
+
     def linearise(self, p: Array, theta: Array) -> tuple[Array, Any]:
         """The condition, and what solves with its Jacobian in p."""
         point = Point(p, theta)
-        if self.search:
-            return self.changes(point)[0], Products(self, point, self.search)
+        if search := self._search_in_use:
+            return self.changes(point)[0], Products(self, point, search)
         value, jacobian = self.changes(point, Point(xp.eye(p.shape[1])[None], None))
         return value, linalg.lu(jacobian)
 
-    def solve(self, p: Array, theta: Array, budget: Any = math.inf) -> Roots:
-        """The solution nearest `p`. No iterative solve may take more products than `budget`."""
-        if not self.search:
-            return find_root(lambda p: examine(lambda p: self.linearise(p, theta), p), p)
-        rough = self.search._replace(tolerance=_ROUGH, budget=budget)
+    def solve(self, p: Array, theta: Array, patience: Patience | None = None) -> Roots:
+        """The solution nearest `p`."""
+        steps, budget, tolerance = patience or Patience()
+        if not (search := self._search_in_use):
+            exactly = functools.partial(examine, lambda p: self.linearise(p, theta))
+            return find_root(exactly, p, max_steps=steps)
+        rough = search._replace(tolerance=_ROUGH, budget=budget)
 
-        def linearise(p: Array) -> tuple[Array, Products]:
+        def roughly(p: Array) -> tuple[Array, Products]:
             return self.changes(Point(p, theta))[0], Products(self, Point(p, theta), rough)
 
         # A product cannot leave the loop, so it is formed anew, and may as well be a step further.
-        steps = self.step_tolerance, _MAX_ITERATIVE_STEPS
-        roots = find_root(lambda p: examine(linearise, p)._replace(factor=None), p, *steps)
+        limits = xp.maximum(tolerance, self.step_tolerance), xp.minimum(steps, _MAX_ITERATIVE_STEPS)
+        roots = find_root(lambda p: examine(roughly, p)._replace(factor=None), p, *limits)
         p = xp.where(roots.found[:, None], roots.point + roots.step, roots.point)
-        factor = Products(self, Point(p, theta), self.search._replace(budget=3 * budget))
+        search = search._replace(budget=xp.where(roots.found[0], 3 * budget, 0.0))
+        factor = Products(self, Point(p, theta), search)
         return roots._replace(point=p, step=xp.zeros_like(p), factor=factor)
 
     def root(self, theta: Array, guess: Array | None = None) -> tuple[Array, Array]:
@@ -112,6 +131,10 @@ class Products:
             return self.system.iterate(self.point, rhs, guess, limited, transpose)
 
         def widely(first: Solved) -> Solved:
+            if on_host() and rhs.shape[1] <= MOST_DENSE:
+                self.system.bound["slow"] = True
+                x = self.system.linearise(*self.point)[1].solve(rhs, transpose)
+                return first._replace(x=x, converged=xp.isfinite(x).all(), excess=xp.float64(0))
             found = run(first.x, search.window, search.budget - first.products)
             return found._replace(products=first.products + found.products)
 

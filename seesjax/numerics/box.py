@@ -13,6 +13,8 @@ from seesjax.numerics.newton import Outcome, Probe, newton
 
 # A scale that must shrink a long way then does so tenfold at each step.
 _TOWARDS_BOUND = 0.9
+# An eigenvalue at unit diagonal.
+_CLEARLY_NEGATIVE = 1e-6
 
 
 class Step(NamedTuple):
@@ -63,8 +65,13 @@ class Box(NamedTuple):
         room = xp.where(xp.abs(room) > near, _TOWARDS_BOUND * room, room)
         return step * xp.min(xp.where(step == 0, 1.0, xp.minimum(room / step, 1.0)))
 
-    def ascent(self, theta: Array, gradient: Array, information: Array) -> Step:
-        """The Newton step uphill, where `information` is minus the Hessian."""
+    def ascent(
+        self, theta: Array, gradient: Array, information: Array, cautious: bool = False
+    ) -> Step:
+        """The Newton step uphill, where `information` is minus the Hessian.
+
+        Where that is indefinite, a `cautious` step does not trust its small eigenvalues.
+        """
         movable = ~self.blocks(theta, gradient)
         gradient = xp.where(movable, gradient, 0.0)
         # After Coleman and Li (1996). A scale that must shrink makes ℓ convex, and the step in
@@ -72,11 +79,18 @@ class Box(NamedTuple):
         room = xp.abs(xp.where(gradient > 0, self.upper, self.lower) - theta)
         is_far = room**2 * xp.abs(xp.diagonal(information)) > 1
         barrier = xp.diag(xp.where(is_far, 2 * xp.abs(gradient) / room, 0.0))
-        root, _ = linalg.inverse_root(information + barrier, movable)
+        root, lowest = linalg.inverse_root(information + barrier, movable)
         whitened = xp.sum(root * gradient[:, None], axis=0)
         variance = xp.sum(root**2, axis=1)
+        distance = xp.sum(whitened**2)
+        if cautious:
+            eigenvalues = 1 / xp.sum(
+                root**2 * xp.abs(xp.diagonal(information + barrier))[:, None], 0
+            )
+            floor = xp.where(lowest < -_CLEARLY_NEGATIVE, xp.sqrt(xp.abs(lowest)), 0.0)
+            whitened = whitened / xp.fmax(1.0, floor / eigenvalues)
         step = self.cut(theta, xp.sum(root * whitened[None, :], axis=1), xp.sqrt(variance))
-        return Step(step, xp.sum(gradient * step), xp.sum(whitened**2), variance)
+        return Step(step, xp.sum(gradient * step), distance, variance)
 
 
 def second_order(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array, Array]:

@@ -46,7 +46,7 @@ def study_program(model, estimator, params=TRUTH, n=ROWS, hardware=GPU, **sampli
     designs, options = build_designs(population.model, params, n), Options.build(population.model)
     (experiment,) = Plan(population, designs, {"only": estimator}, options, seed=0).experiments()
     job = Job(experiment.model, (experiment.remedies()[0][0].attempt,), options, experiment.samples)
-    rows = np.arange(128, dtype=np.uint32)
+    rows = jnp.arange(128, dtype=np.uint32)
     return jax.jit(lambda count: run_batches(job, rows, None, count, hardware).verdicts)
 
 

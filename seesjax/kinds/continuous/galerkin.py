@@ -18,7 +18,7 @@ from seesjax._jax.kernels import construct, kernel
 from seesjax._jax.platforms import tuned_for_cpu
 from seesjax.kinds.continuous.equations import SieveEquations
 from seesjax.kinds.memory import require_memory
-from seesjax.kinds.solvable import Solvable
+from seesjax.kinds.solvable import Patience, Solvable
 from seesjax.model.base import Data, Row
 from seesjax.model.continuous import ContinuousModel, stand_in, state_dimensions
 from seesjax.model.criteria import Criterion
@@ -108,9 +108,9 @@ class Galerkin(FineSystem):
         value, jacobian = self._jacobian(p, theta)
         return value, linalg.lu(jacobian)
 
-    def solve(self, p: Array, theta: Array, budget: Any = math.inf) -> Roots:
+    def solve(self, p: Array, theta: Array, patience: Patience | None = None) -> Roots:
         if len(p) == 1:
-            roots = super().solve(p, theta)
+            roots = super().solve(p, theta, patience)
         else:
             roots = find_many_roots(lambda p: self.linearise(p, theta), p, None)
         return roots._replace(found=roots.found & self._is_accurate(roots.point, theta))
@@ -171,7 +171,7 @@ class _Closest(NamedTuple):
 class LeastSquares(FineSystem):
     """The residuals and boundary conditions are as small as the sieve can make them."""
 
-    def solve(self, p: Array, theta: Array, budget: Any = math.inf) -> Roots:
+    def solve(self, p: Array, theta: Array, patience: Patience | None = None) -> Roots:
         roots = self._solve_all(p, theta)
         jacobian, factor = roots.factor
         if on_host():

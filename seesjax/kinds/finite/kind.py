@@ -12,16 +12,17 @@ from seesjax.kinds.direct import DirectProblem
 from seesjax.kinds.equations import COSTLY, Cost, cost_of
 from seesjax.kinds.finite.basis import FiniteBasis
 from seesjax.kinds.finite.solved import SolvedSystem
-from seesjax.kinds.finite.system import MOST_DENSE, FiniteSystem, layout_of
+from seesjax.kinds.finite.system import FiniteSystem, layout_of
 from seesjax.kinds.kind import Kind
 from seesjax.kinds.problem import Problem
+from seesjax.kinds.solvable import MOST_DENSE
 from seesjax.kinds.system import System
 from seesjax.model.base import Data
 from seesjax.model.criteria import Criterion, unweighted
 from seesjax.model.finite import FiniteModel
 from seesjax.model.moments import example_criterion
 from seesjax.model.parameters import Theta
-from seesjax.numerics.arrays import xp
+from seesjax.numerics.arrays import on_host, xp
 from seesjax.sieves import Basis, PenaltyPoints, Sieve, Table
 
 # With fewer unknowns, a dense Hessian takes about as many products as iterative solves do.
@@ -42,8 +43,14 @@ class Finite(Kind):
         return DirectProblem(basis, basis.roughness)
 
     def system(self, data: Data, criterion: Criterion) -> System:
-        system = SolvedSystem if self.model.defines("solve_exactly") else FiniteSystem
-        return construct(system, self.model, data, criterion)
+        if self.model.defines("solve_exactly"):
+            return construct(SolvedSystem, self.model, data, criterion)
+        system, layout = construct(FiniteSystem, self.model, data, criterion), layout_of(self.model)
+        # Only the host can try iterating, and then think better of it.
+        if on_host() and _FEW < layout.size <= MOST_DENSE:
+            costly = layout.size * cost_of(system).of_equations > COSTLY / 4
+            return system.replace(search=layout.search) if costly else system
+        return system
 
     def extent(self, data: Data) -> tuple[int, int, int]:
         states, *rest = layout_of(self.model).shape

@@ -1,12 +1,12 @@
 """Finite models that solve themselves, as by backward induction. No Jacobian in p is formed."""
 
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
 from seesjax._jax.kernels import kernel
 from seesjax.kinds.finite.system import FiniteSystem
+from seesjax.kinds.solvable import Patience
 from seesjax.numerics import linalg
 from seesjax.numerics.arrays import xp
 from seesjax.numerics.roots import Roots
@@ -30,7 +30,7 @@ class SolvedSystem(FiniteSystem):
     def linearise(self, p: Array, theta: Array) -> tuple[Array, linalg.Solver]:
         return p - self.solution(theta), _Identity()
 
-    def solve(self, p: Array, theta: Array, budget: Any = math.inf) -> Roots:
+    def solve(self, p: Array, theta: Array, patience: Patience | None = None) -> Roots:
         p = self.solution(theta)
         found = xp.isfinite(p).all(axis=1)
         return Roots(p, xp.zeros_like(p), _Identity(), xp.where(found, 0.0, xp.nan), found)

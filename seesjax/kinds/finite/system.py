@@ -10,6 +10,7 @@ from jax import Array
 
 from seesjax._jax.compiling import from_shapes
 from seesjax._jax.kernels import kernel
+from seesjax.kinds.solvable import MOST_DENSE
 from seesjax.kinds.system import System
 from seesjax.model.base import Data
 from seesjax.model.criteria import Criterion
@@ -17,8 +18,6 @@ from seesjax.model.finite import FiniteModel
 from seesjax.model.parameters import Theta
 from seesjax.numerics.krylov import Search
 
-# A dense Jacobian takes a product for each unknown. Beyond this, Krylov solves take fewer.
-MOST_DENSE = 500
 # A slowly mixing chain needs about as many directions as it takes periods to mix.
 _WIDEST_WINDOW, _MOST_IN_WINDOW = 600, 2**24
 

@@ -1,14 +1,13 @@
 """The exact equations of a separable model: a block for each row."""
 
-import math
 from collections.abc import Callable
-from typing import Any
 
 from jax import Array
 
 from seesjax._jax.kernels import kernel
 from seesjax.kinds.scored import Point
 from seesjax.kinds.separable.rows import Rows
+from seesjax.kinds.solvable import Patience
 from seesjax.kinds.system import System
 from seesjax.model.base import Data
 from seesjax.model.criteria import Criterion
@@ -25,7 +24,7 @@ class SeparableSystem(System):
     def terms(self, p: Array, theta: Array, respond: bool = False) -> Array:
         return self._rows.terms(self.criterion, (self.psi(p, theta) if respond else p).T, theta)
 
-    def solve(self, p: Array, theta: Array, budget: Any = math.inf) -> Roots:
+    def solve(self, p: Array, theta: Array, patience: Patience | None = None) -> Roots:
         return self._solve_in_batches(p, theta) if self._rows.are_batched else self._solve(p, theta)
 
     def _solve(self, p: Array, theta: Array) -> Roots:
