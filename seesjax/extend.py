@@ -17,7 +17,17 @@ from seesjax.model.base import Data, Model, Row, default, missing
 from seesjax.model.continuous import Function, state_dimensions
 from seesjax.model.criteria import UNIT, Likelihood
 from seesjax.model.instruments import instruments_of, require_independent
-from seesjax.model.markets import MEMBERS, PRESENT, SOURCE, by_market, flat, lay_out, members, slots
+from seesjax.model.markets import (
+    MEMBERS,
+    PRESENT,
+    SOURCE,
+    by_market,
+    flat,
+    lay_out,
+    members,
+    over_markets,
+    slots,
+)
 from seesjax.model.options import Values, theta_vector
 from seesjax.model.panels import PERIOD, earliest_rows
 from seesjax.model.parameters import Theta, scalars, spread
@@ -69,6 +79,7 @@ __all__ = [
     "members",
     "missing",
     "newton",
+    "over_markets",
     "pseudo_likelihood_start",
     "require_between",
     "require_choice",

@@ -90,8 +90,7 @@ _MESSAGES = {
     ),
     Status.SIEVE_TOO_COARSE: (
         "the sieve is too coarse: on the finest one tried, the estimate could not be confirmed to "
-        "0.1 standard errors. Try a larger `sieve`, or an exact estimator. On the table, look for "
-        "several equilibria."
+        "0.1 standard errors."
     ),
     Status.TOO_MANY_TYPES: (
         "the data do not support this many types: two coincide, or one has no share. "

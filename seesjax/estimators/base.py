@@ -89,6 +89,11 @@ class Estimator(eqx.Module, FormerEstimatorNames):
     """A way to estimate θ."""
 
     @property
+    def _is_exact(self) -> bool:
+        """Whether it needs only the model's exact equations."""
+        return False
+
+    @property
     @abc.abstractmethod
     def label(self) -> str:
         """A short description for summaries."""

@@ -16,10 +16,12 @@ from seesjax.kinds.problem import scattered_signs
 from seesjax.kinds.registry import system_of
 from seesjax.kinds.scored import Point, follow
 from seesjax.kinds.solvable import Patience, Solvable
+from seesjax.kinds.system import System
+from seesjax.kinds.uniqueness import is_one_of_many
 from seesjax.model.base import Data, Model
 from seesjax.model.criteria import Criterion
 from seesjax.model.moments import Moments
-from seesjax.numerics.arrays import xp
+from seesjax.numerics.arrays import on_host, xp
 from seesjax.numerics.box import Box
 from seesjax.numerics.newton import Outcome, Probe, newton
 from seesjax.status import Status
@@ -44,6 +46,10 @@ class _Exact(Estimator):
 
     @property
     def efficient(self) -> bool:
+        return True
+
+    @property
+    def _is_exact(self) -> bool:
         return True
 
     def _hurried(self, steps: int) -> Estimator:
@@ -163,13 +169,25 @@ def under_constraint(system: Solvable, start: Array, box: Box, max_steps: Any) -
 
 def _optimum(system: Solvable, outcome: Outcome, point: Point, box: Box, **more: Any) -> Optimum:
     found: Reduction = outcome.probe.details
-    return Optimum.at(
+    point, status = point._replace(theta=box.clip(point.theta)), outcome.status
+    # Naming the cause takes a search of its own, which only the host can leave uncompiled.
+    if (
+        on_host()
+        and isinstance(system, System)
+        and system.is_solved_for
+        and status != Status.NOT_FINITE
+    ):
+        many = is_one_of_many(system, point, solved=bool(status != Status.NO_EQUILIBRIUM))
+        status = xp.where(many, Status.NOT_UNIQUE, status)
+    optimum = Optimum.at(
         system,
-        point._replace(theta=box.clip(point.theta)),
+        point,
         found.slopes,
-        status=outcome.status,
+        status=status,
         distance=outcome.probe.distance,
         steps=outcome.steps,
         information=found.information,
         **more,
     )
+    wrong = system.contradicts(optimum.fitted)
+    return dataclasses.replace(optimum, status=xp.where(wrong, Status.WRONG_SOLUTION, status))

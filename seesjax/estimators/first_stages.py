@@ -39,10 +39,10 @@ class FirstStage(NamedTuple):
 def check_first_stage(choice: Choice, model: Model, data: Data) -> None:
     """Refuse a first stage that the model cannot support."""
     system_of(model, data)
-    if model.defines("score_unit"):
+    if model.defines("score_unit") or model.market_column is not None:
         raise ModelError(
-            f"{type(model).__name__} scores whole units, as with hidden types, so the rows alone "
-            "give no first stage. Use SEES(), MLE(), or NPL() run to convergence."
+            f"{type(model).__name__} scores whole units, as with hidden types or groups, so the "
+            "rows alone give no first stage. Use SEES(), MLE(), or NPL() to convergence."
         )
     choice = _resolve(choice, model, data)
     if isinstance(choice, Sieve):

@@ -15,7 +15,7 @@ from seesjax.model.solution import Path
 from seesjax.numerics import linalg
 from seesjax.numerics.arrays import xp
 from seesjax.numerics.box import Box
-from seesjax.sieves import Sieve
+from seesjax.sieves import Sieve, Table
 
 
 class Limit(Estimator):
@@ -36,6 +36,10 @@ class Limit(Estimator):
     @property
     def efficient(self) -> bool:
         return True
+
+    @property
+    def _is_exact(self) -> bool:
+        return isinstance(self.sieve, Table)
 
     def check(self, model: Model, data: Data) -> None:
         check_pairing(model.sieve_form(), data, self.sieve, None)

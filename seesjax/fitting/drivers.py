@@ -18,13 +18,16 @@ from seesjax._jax.forms import Parts
 from seesjax._jax.kernels import Usage, counting_calls
 from seesjax.console import show_progress
 from seesjax.estimators.base import Estimator, Remedy
-from seesjax.fitting.padding import padded
-from seesjax.fitting.pure import run
+from seesjax.fitting.padding import Padded, padded
+from seesjax.fitting.pure import completed, run
+from seesjax.kinds.solvable import MOST_DENSE
 from seesjax.kinds.validation import identity
 from seesjax.model.base import Data, Model
+from seesjax.model.markets import BATCHES, MEMBERS
 from seesjax.model.options import Options
 from seesjax.model.solution import Solution
 from seesjax.model.weights import Sampling
+from seesjax.status import Status
 
 # Seconds on a usual processor. The choice rests on counts and not on a clock, so that a script
 # gives the same digits on every run.
@@ -56,16 +59,29 @@ class Task:
 
     def run(self, attempt: Estimator, start: np.ndarray) -> Solution:
         show_progress(attempt=attempt.label, omega=None, step=0)
-        data, sampling, trim = padded(self.model, self.data, attempt, self.sampling)
-        options = dataclasses.replace(self.options, start=start)
-        arguments = self.model, data, attempt, options, sampling
+        given = padded(self.model, self.data, attempt)
+        solution = self._run(given, attempt, start)
+        # With its own Jacobian, each market has its own safeguards too.
+        if (
+            BATCHES in given.data
+            and solution.status == Status.NO_EQUILIBRIUM
+            and self.data[MEMBERS].shape[1] <= MOST_DENSE
+        ):
+            return self._run(padded(self.model, self.data, attempt, whole=True), attempt, start)
+        return solution
+
+    def _run(self, given: Padded, attempt: Estimator, start: Any) -> Solution:
+        if BATCHES in given.data and self.model._market_arrays is None:
+            start = completed(start, self.model, self.data, self.sampling.weights)
+        options, trim = dataclasses.replace(self.options, start=start), given.trim
+        arguments = self.model, given.data, attempt, options, given.sampling(self.sampling)
         key = Parts().describe(arguments), identity(self.model, self.data)
         if _spent.get(key, 0.0) >= 1:
             return trim(jax.tree.map(np.asarray, _fused(*arguments)))
         with counting_calls() as usage, np.errstate(all="ignore"):
             solution = run(*arguments)
         with _lock:
-            _spent[key] = _spent.pop(key, 0.0) + _share_of_fusing(usage)
+            _spent[key] = _spent.pop(key, 0.0) + bool(solution.converged) * _share_of_fusing(usage)
             if len(_spent) > _MOST_KEPT:
                 _spent.popitem(last=False)
         return trim(jax.tree.map(np.asarray, solution))

@@ -131,5 +131,5 @@ def _is_better(later: Verdict, earlier: Verdict) -> bool:
     if later.status == Status.CONVERGED:
         return bool(earlier.status != Status.CONVERGED or later.gap < earlier.gap)
     # Later attempts are the more exact, so theirs is the failure to report.
-    has_numbers = later.status not in VOID or earlier.status in VOID
+    has_numbers = later.status not in VOID or earlier.status in VOID or later.status in _FINAL
     return bool(not earlier.settled and has_numbers)

@@ -102,8 +102,10 @@ def run(
     sample = Sample(model, data, by_observation(sampling or Sampling(unit_weights(data)), data))
     weights, weighting = sample.sampling.weights, options.weighting
     model, box = calibrated(model, data, weights), Box(options.lower, options.upper, options.free)
-    first = Trial(box.clip(_completed(options.start, model, data, weights)))
-    criterion: Any = Likelihood(weights) if weighting is None else Moments.of(model, data, weights)
+    first = Trial(box.clip(completed(options.start, model, data, weights)))
+    criterion: Any = (
+        Likelihood.of(data, weights) if weighting is None else Moments.of(model, data, weights)
+    )
 
     def search(trial: Trial) -> Solution:
         weighted = criterion
@@ -120,7 +122,7 @@ def run(
     return restarts.solution(drive(restarts, search, first))
 
 
-def _completed(start: Array, model: Model, data: Data, weights: Array) -> Array:
+def completed(start: Array, model: Model, data: Data, weights: Array) -> Array:
     """The model's own start can cost as much as a fit, and a refit has no use for it."""
     if not model.defines("start"):
         return xp.where(xp.isnan(start), np.array([x.start for x in scalars(model)], float), start)

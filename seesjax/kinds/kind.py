@@ -33,6 +33,9 @@ class Kind(Kernels, abc.ABC):
     without_reference: ClassVar[str] = (
         "near the estimate, no exact equilibrium with a concave likelihood was found."
     )
+    if_too_coarse: ClassVar[str] = (
+        "Try a larger `sieve`, or an exact estimator. On the table, look for several equilibria."
+    )
     where_unsolved: ClassVar[str] = ""
     """Which rows may have no equilibrium, beyond those for which a search fails."""
 

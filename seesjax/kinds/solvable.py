@@ -13,6 +13,7 @@ from jax import Array, lax
 from seesjax._jax.kernels import optimised_kernel
 from seesjax.kinds.equations import Equations
 from seesjax.kinds.scored import Point
+from seesjax.model.solution import Fitted
 from seesjax.numerics import linalg
 from seesjax.numerics.arrays import on_host, when, xp
 from seesjax.numerics.implicit import implicit_root
@@ -81,6 +82,10 @@ class Solvable(Equations):
         search = search._replace(budget=xp.where(roots.found[0], 3 * budget, 0.0))
         factor = Products(self, Point(p, theta), search)
         return roots._replace(point=p, step=xp.zeros_like(p), factor=factor)
+
+    def contradicts(self, fitted: Fitted) -> Any:
+        """Whether a solution that came from the model itself breaks that model's equations."""
+        return False
 
     def root(self, theta: Array, guess: Array | None = None) -> tuple[Array, Array]:
         """The solution as a differentiable function of θ, and in which blocks it was found."""

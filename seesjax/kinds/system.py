@@ -15,6 +15,8 @@ from seesjax.model.solution import Fitted
 
 
 class System(Solvable):
+    is_solved_for: bool = True
+    """If not, the model has a solution of its own."""
     _by_residual: bool = False
 
     @abc.abstractmethod

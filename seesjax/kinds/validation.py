@@ -17,13 +17,16 @@ from seesjax._jax.indexing import Probe
 from seesjax._jax.kernels import kernel
 from seesjax.errors import DataError, ModelError
 from seesjax.kinds.registry import KINDS, kind_of
+from seesjax.kinds.separable.fillers import require_indifference
 from seesjax.model.base import Data, Model, Row
 from seesjax.model.continuous import ContinuousModel, stand_in
 from seesjax.model.criteria import unit_weights
 from seesjax.model.finite import FiniteModel
+from seesjax.model.markets import MEMBERS
 from seesjax.model.parameters import Parameter, Theta, scalars
 from seesjax.model.sampled import Expansion, SampledModel
 from seesjax.model.separable import SeparableModel
+from seesjax.numerics.arrays import xp
 
 if TYPE_CHECKING:
     from seesjax.data.frame import Frame
@@ -64,6 +67,8 @@ def check_model(model: Model, data: Data) -> None:
     if not is_built_in(model):
         check_definition(model)
         _try_model(model, data)
+        if isinstance(data.get(MEMBERS), np.ndarray) and not model.defines("calibrate"):
+            require_indifference(model, data, _typical(model))
 
 
 def identity(model: Model, data: Data) -> str:
@@ -123,7 +128,7 @@ def call(model: Model, method: str, *args: Any, shape: tuple[int, ...] | None = 
 
 @compiled
 def _try_model(model: Model, data: Data) -> None:
-    weights = unit_weights(data)
+    weights = jnp.ones(data[MEMBERS].size) if MEMBERS in data else unit_weights(data)
     whole = call(model, "calibrate", data, weights)
     model = kind_of(whole).model
     theta, row = Theta(_typical(model), model.names), _first_row(data)
@@ -135,6 +140,15 @@ def _try_model(model: Model, data: Data) -> None:
                 call(model, method, p, theta, *where, shape=None if any_shape else shape)
         method = _scoring(model)
         term = call(model, method, p, theta, row, shape=_scalar_if(method, model))
+        if (
+            MEMBERS in row
+            and method == "loglik"
+            and jnp.shape(term) not in ((), row[MEMBERS].shape)
+        ):
+            raise ModelError(
+                f"{type(model).__name__}.loglik must return a term for each row of the group, or "
+                f"one for the whole group, but returned shape {jnp.shape(term)}."
+            )
         if model.defines("score_unit"):
             call(model, "score_unit", term, theta, row, shape=() if method == "loglik" else None)
         if isinstance(model, SeparableModel):
@@ -193,7 +207,7 @@ def _typical(model: Model) -> Array:
     """A θ near the start, within the bounds, and with no element at 0."""
     start, lower, upper = np.array([(x.start, x.lower, x.upper) for x in scalars(model)]).T
     margin = np.minimum((upper - lower) / 4, 0.01)
-    return jnp.asarray(
+    return xp.asarray(
         np.clip(start + 0.1 + np.arange(len(start)) / 97, lower + margin, upper - margin)
     )
 
@@ -221,4 +235,5 @@ def _try_sieve_hooks(
 
 
 def _scalar_if(method: str, model: Model) -> tuple[()] | None:
-    return () if method == "loglik" and not model.defines("score_unit") else None
+    alone = not model.defines("score_unit") and model.market_column is None
+    return () if method == "loglik" and alone else None

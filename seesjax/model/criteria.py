@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from seesjax.model.base import Data, Model
+from seesjax.model.markets import MEMBERS, PRESENT
 from seesjax.model.parameters import Theta
 from seesjax.numerics.arrays import xp
 from seesjax.numerics.jacobians import value_and_jacobian
@@ -62,14 +63,27 @@ class Criterion(eqx.Module):
 
 
 class Likelihood(Criterion):
-    """The sum of the units' log-likelihoods."""
+    """The sum of the units' log-likelihoods. In markets, `masses` weigh a term for each slot."""
 
     method: ClassVar = "loglik"
 
     weights: Array
+    masses: Array | None = None
+
+    @staticmethod
+    def of(data: Data, masses: Array) -> "Likelihood":
+        """The criterion, from a weight for each row of the frame or each slot."""
+        if MEMBERS not in data:
+            return Likelihood(masses)
+        return Likelihood(masses.reshape(data[MEMBERS].shape).max(axis=1), masses)
+
+    def terms(self, model: Model, data: Data, theta: Array, by_row: Array) -> Array:
+        return (
+            by_slot(by_row, data) if MEMBERS in data else super().terms(model, data, theta, by_row)
+        )
 
     def total(self, terms: Array) -> Array:
-        return terms @ self.weights
+        return terms @ (self.weights if self.masses is None else self.masses)
 
     def slopes(self, terms: Callable[[Array], Array], size: int) -> tuple[Array, Array]:
         return value_and_jacobian(terms, jnp.zeros(size))
@@ -81,9 +95,18 @@ class Likelihood(Criterion):
         return not model.defines("score_unit")
 
 
+def by_slot(by_market: Array, data: Data) -> Array:
+    """A term for each slot, and 0 in a filler. A market's single term stands in its first slot."""
+    markets, width = data[MEMBERS].shape
+    if by_market.ndim == 1:
+        by_market = jnp.pad(by_market[:, None], ((0, 0), (0, width - 1)))
+    terms = by_market.reshape(markets * width, *by_market.shape[2:])
+    return jnp.where(data[MEMBERS].reshape(-1, *[1] * (terms.ndim - 1)) >= 0, terms, 0.0)
+
+
 def unweighted(data: Data) -> Likelihood:
     """The criterion to give a system whose equilibrium alone is wanted."""
-    return Likelihood(unit_weights(data))
+    return Likelihood.of(data, data[PRESENT].ravel() if MEMBERS in data else unit_weights(data))
 
 
 def unit_weights(data: Data) -> Array:

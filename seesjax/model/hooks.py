@@ -122,6 +122,9 @@ class SolverHints:
 class FamilyHooks:
     """For those who write a whole family of models, such as mixtures or games."""
 
+    _market_arrays: ClassVar[tuple[str, ...] | None] = None
+    """The encoded arrays that have no slots. To name them is to accept markets in batches."""
+
     _former_sieves: ClassVar[tuple[Sieve, ...]] = ()
     """Default sieves of earlier releases, on which their stored studies rest."""
 

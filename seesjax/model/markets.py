@@ -4,8 +4,11 @@ The engine's row is then the market, and every array has shape (markets, widest 
 The observations are still the frame's rows, so their weights and clusters run over the slots.
 """
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 if TYPE_CHECKING:
@@ -16,6 +19,9 @@ MEMBERS = "_members"
 
 PRESENT = "present"
 """Beside `MEMBERS`, for the model to read: 1 in a slot that holds a row, and 0 in an empty one."""
+
+BATCHES = "_batches"
+"""Where markets are very unequal, the engine's data hold them here, in batches by size."""
 
 SOURCE = "source_market"
 """In a simulated frame: the market of `covariates` that each market is a copy of."""
@@ -59,3 +65,9 @@ def slots(data: dict[str, Any]) -> np.ndarray:
 def flat(values: Any, data: dict[str, Any]) -> Any:
     """An array of `data` as a matrix, with a row for each observation or empty slot."""
     return values.reshape(data[MEMBERS].size if MEMBERS in data else len(values), -1)
+
+
+def over_markets(function: Callable[[Any], Any], data: dict[str, Any]) -> Any:
+    """`function(row)` in every market, as one array over the slots."""
+    parts = [jax.vmap(function)(batch) for batch in data.get(BATCHES, [data])]
+    return jnp.concatenate([part.reshape(-1, *part.shape[2:]) for part in parts])

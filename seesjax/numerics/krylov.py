@@ -18,6 +18,9 @@ from seesjax._jax.staging import stage
 Linear = Callable[[Array], Array]
 
 _RESTARTS = 10
+# A slowly mixing chain needs about as many directions as it takes periods to mix. For a large
+# system they are fewer, so that they hold no more than this many numbers.
+_NARROWEST_WINDOW, _WIDEST_WINDOW, _MOST_IN_WINDOW = 40, 600, 2**24
 # After more steps than this, rounding may have parted the running residual from the true one.
 _TRUSTED_STEPS = 50
 # The residual is a safe next direction only while it falls; otherwise the last image is.
@@ -34,6 +37,12 @@ class Search(NamedTuple):
     tolerance: Any
     stride: Any = 0.0
     budget: Any = math.inf
+
+
+def search_for(size: int) -> Search:
+    """The usual settings for this many unknowns."""
+    window = min(_WIDEST_WINDOW, max(_MOST_IN_WINDOW // size, _NARROWEST_WINDOW))
+    return Search(window, tolerance=1e-7, stride=1e-2)
 
 
 class Solved(NamedTuple):

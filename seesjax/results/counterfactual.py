@@ -57,7 +57,7 @@ def predict(
 ) -> Prediction:
     """Compare `data` under `params` with `baseline` under the estimates."""
     record.require_converged("A prediction")
-    if fit.model.market_column is not None:
+    if fit.model._market_arrays is not None:
         raise ModelError(
             f"`predict` solves each row, and {record.model} solves whole markets. Use the model's "
             "own counterfactuals, or `derive`."

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from seesjax.kinds.registry import KINDS_BY_NAME
 from seesjax.results.record import Record
 from seesjax.status import Status
 
@@ -13,6 +14,8 @@ _CULPRITS = {Status.UNIDENTIFIED: "It is flat in", Status.SEPARATION: "Growing w
 def explain(record: Record) -> str:
     """The status with its advice, and whatever the numbers say of the cause."""
     solution, sentences = record.solution, [str(record.status)]
+    if record.status is Status.SIEVE_TOO_COARSE:
+        sentences.append(KINDS_BY_NAME[record.kind].if_too_coarse)
     if record.status in _CULPRITS and np.any(solution.culprits):
         names = np.array(record.names)[np.asarray(solution.culprits)]
         sentences.append(f"{_CULPRITS[record.status]} {', '.join(names)}.")

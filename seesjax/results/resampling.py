@@ -11,7 +11,9 @@ import pandas as pd
 
 from seesjax._jax.calls import trace_scope
 from seesjax.errors import ConvergenceWarning, require_count
+from seesjax.fitting.padding import Padded, padded
 from seesjax.io.table import Table
+from seesjax.model.markets import BATCHES
 from seesjax.results.clusters import resampled_groups
 from seesjax.results.context import FitContext
 from seesjax.results.intervals import require_level
@@ -88,7 +90,10 @@ def bootstrap(
     options = dataclasses.replace(fit.options, start=record.theta, starts=1, **plain)
     options = recentred(record, options).labelled_like(fit.model, record.theta)
     units = np.arange(len(fit.sampling.counts)) if codes is None else codes
-    samples = Resampled(fit.data, fit.sampling, units, replications, seed)
+    given = padded(fit.model, fit.data, fit.attempt)
+    given = given if BATCHES in given.data else Padded(fit.data)
+    sampling, count = given.sampling(fit.sampling), int(units.max()) + 1
+    samples = Resampled(given.data, sampling, units[given.places], count, replications, seed)
     experiment = Experiment(fit.model, (fit.estimator,), options, samples, fit.answer.place)
     with trace_scope(), workers_for([portable(experiment)], replications, executor) as workers:
         records = gather([Backlog(0, [range(replications)])], workers, progress)

@@ -11,10 +11,12 @@ import pandas as pd
 from jax import Array, lax
 
 from seesjax._jax.compiling import compiled
+from seesjax.data.survey import count_rows
 from seesjax.errors import ModelError
 from seesjax.kinds.registry import equilibrium, kind_of
 from seesjax.model.base import Data, Model, Row
 from seesjax.model.criteria import unweighted
+from seesjax.model.markets import MEMBERS, slots
 from seesjax.model.parameters import Theta
 from seesjax.results.context import FitContext
 from seesjax.results.record import Record
@@ -84,9 +86,18 @@ def evaluate(
     A unit's log-likelihood stands in its first row.
     """
     data = data or {PLACE: np.arange(n)}
-    (named, covered), (slopes, _), found = linearise(fit, _by_row, theta, data, guess, method, n)
+    (named, covered), (slopes, _), found = linearise(
+        fit, _by_row, theta, data, guess, method, count_rows(data, n)
+    )
     values, jacobian = (np.stack(list(part.values()), axis=1) for part in (named, slopes))
     found = found & (covered > 0)
+    if MEMBERS in data:
+        places = slots(data)
+        values, jacobian, found = (
+            values[places],
+            jacobian[places],
+            found[places // data[MEMBERS].shape[1]],
+        )
     values[~found] = jacobian[~found] = np.nan
     return Rows(list(named), values, jacobian, found)
 
@@ -99,7 +110,7 @@ def fitted_branch(
     Markets are matched by their row labels, or failing that by position.
     """
     p = np.asarray(record.solution.fitted.p)
-    if not kind_of(model).by_row or len(p) != len(fitted):
+    if not kind_of(model).by_row or len(p) != len(fitted) or model.market_column is not None:
         return p
     if fitted.is_unique and (positions := fitted.get_indexer(wanted)).min() >= 0:
         return p[positions]
@@ -136,12 +147,30 @@ def _by_row(model: Model, theta: Theta, p: Any, data: Data, method: str, n: int)
 
     def one(own: Any, row: Row) -> Any:
         values = getattr(model, method)(own if kind.by_row else p, theta, row)
+        if MEMBERS in row and method == "predict":
+            return _by_slot(
+                model,
+                values
+                if model.defines(method) or jnp.shape(own) != row[MEMBERS].shape
+                else {"p": own},
+                row,
+            )
         return _scalars(model, values) if method == "predict" else values
 
     values = jax.vmap(one, axis_size=n)(p if kind.by_row else None, data)
     if method == "loglik":
         values = {method: unweighted(data).terms(model, data, theta.vector, values)}
+    elif MEMBERS in data:
+        values = jax.tree.map(jnp.ravel, values)
     return values, kind.covers(data, n).astype(float)
+
+
+def _by_slot(model: Model, values: Any, row: Row) -> "OrderedDict[str, Array]":
+    """A group's predictions, each of which is one number or has one for each of its rows."""
+    shape = row[MEMBERS].shape
+    if isinstance(values, dict) and all(jnp.shape(x) in ((), shape) for x in values.values()):
+        return OrderedDict((name, jnp.zeros(shape) + x) for name, x in values.items())
+    return _scalars(model, values)
 
 
 def _scalars(model: Model, values: Any) -> "OrderedDict[str, Array]":

@@ -58,7 +58,7 @@ class Simulated(Samples):
 
 
 class Resampled(Samples):
-    """One sample's rows, weighted by how often their `groups` were drawn with replacement.
+    """One sample's rows, weighted by how often each of `count` groups was drawn.
 
     `states` holds the generator's state before each run of draws, so any worker can repeat them.
     """
@@ -67,17 +67,25 @@ class Resampled(Samples):
     sampling: Sampling
     groups: Any
     states: Any
+    count: int = eqx.field(static=True)
 
     def __init__(
-        self, data: Data, sampling: Sampling, groups: np.ndarray, replications: int, seed: int
+        self,
+        data: Data,
+        sampling: Sampling,
+        groups: np.ndarray,
+        count: int,
+        replications: int,
+        seed: int,
     ) -> None:
         generator, states = np.random.default_rng(seed), []
         for _ in range(0, replications, _DRAWN_TOGETHER):
             state: Any = generator.bit_generator.state
             words = (divmod(x, 2**64) for x in state["state"].values())
             states.append([*next(words), *next(words), state["has_uint32"], state["uinteger"]])
-            _draw(generator, groups)
+            _draw(generator, count)
         self.data, self.sampling, self.groups = data, sampling, groups
+        self.count = count
         self.states = np.array(states, np.uint64)
 
     def inputs(self, numbers: np.ndarray) -> np.ndarray:
@@ -103,7 +111,7 @@ class Resampled(Samples):
             "has_uint32": has_half,
             "uinteger": half,
         }
-        return _draw(np.random.Generator(source), self.groups)
+        return _draw(np.random.Generator(source), self.count)
 
 
 class Experiment(eqx.Module):
@@ -138,6 +146,5 @@ def portable(experiment: Experiment) -> Experiment:
     return jax.tree.map(freed, experiment)
 
 
-def _draw(generator: np.random.Generator, groups: np.ndarray) -> np.ndarray:
-    count = int(groups.max()) + 1
+def _draw(generator: np.random.Generator, count: int) -> np.ndarray:
     return generator.integers(count, size=(_DRAWN_TOGETHER, count))

@@ -30,7 +30,7 @@ def distance_to_mle(
     weights = unit_weights(data) if weights is None else weights
     model = calibrated(model, data, weights)
     theta, box = solution.theta, Box(options.lower, options.upper, options.free)
-    criterion: Criterion = Likelihood(weights)
+    criterion: Criterion = Likelihood.of(data, weights)
     if (moments := solution.moments) is not None:
         criterion = Moments.of(model, data, weights).weighted(moments.root, moments.scale, 0.0)
     exact = kind_of(model).reference(data, criterion, sieve, solution.fitted, theta)

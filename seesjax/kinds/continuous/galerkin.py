@@ -109,11 +109,28 @@ class Galerkin(FineSystem):
         return value, linalg.lu(jacobian)
 
     def solve(self, p: Array, theta: Array, patience: Patience | None = None) -> Roots:
-        if len(p) == 1:
-            roots = super().solve(p, theta, patience)
-        else:
-            roots = find_many_roots(lambda p: self.linearise(p, theta), p, None)
+        roots = self.solve_roughly(p, theta, patience)
         return roots._replace(found=roots.found & self._is_accurate(roots.point, theta))
+
+    def solve_roughly(self, p: Array, theta: Array, patience: Patience | None = None) -> Roots:
+        """The solution, however large a residual it leaves."""
+        if len(p) == 1:
+            return super().solve(p, theta, patience)
+        return find_many_roots(lambda p: self.linearise(p, theta), p, None)
+
+    @kernel
+    def misfit_and_knots(self, p: Array, theta: Array) -> tuple[Array, Array]:
+        """The residual as a share of p's spread, and the knots that would even it out."""
+        sieve: Any = self.space.sieve
+
+        def of_group(block: Array, group: Row) -> Array:
+            values = jax.vmap(self.space.function(block, group))(self.states)
+            gaps = self._at(self._gap, block, group, theta, self.states)
+            return jnp.mean(gaps**2, axis=1) / _allowance(values, 1.0) ** 2
+
+        squares, points = self._by_group(of_group, p).mean(axis=0), self.space.to_unit(self.states)
+        volumes = sieve.volumes(points)
+        return jnp.sqrt(squares @ volumes / volumes.sum()), sieve.better_knots(points, squares)
 
     def _condition(self, block: Array, group: Row, theta: Array) -> Array:
         return self._moments(self._at(self._gap, block, group, theta, self.states))

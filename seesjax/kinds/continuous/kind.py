@@ -1,6 +1,6 @@
 """A continuous model as the engine sees it."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from seesjax.kinds.continuous.galerkin import (
     fine_system,
     is_square,
 )
+from seesjax.kinds.continuous.refinement import refined
 from seesjax.kinds.direct import DirectProblem
 from seesjax.kinds.kind import Kind
 from seesjax.kinds.problem import Problem
@@ -25,7 +26,8 @@ from seesjax.model.continuous import ContinuousModel, stand_in, state_dimensions
 from seesjax.model.criteria import Criterion, unweighted
 from seesjax.model.parameters import Theta
 from seesjax.model.solution import Fitted
-from seesjax.sieves import Basis, Neural, Observed, PenaltyPoints, Shaped, Sieve
+from seesjax.sieves import Basis, BSpline, Neural, Observed, PenaltyPoints, Shaped, Sieve
+from seesjax.sieves.adaptive import AdaptiveSpline
 
 
 class Continuous(Kind):
@@ -34,6 +36,7 @@ class Continuous(Kind):
         "near the estimate, no finer sieve gave an accurate equilibrium with a concave "
         "likelihood. Refit with a larger sieve and see whether the estimates move."
     )
+    if_too_coarse = "Try a larger `sieve`, or a narrower `domain`. No smooth sieve fits a jump."
     where_unsolved = " A state outside the model's domain has none."
     model: ContinuousModel
 
@@ -41,6 +44,8 @@ class Continuous(Kind):
         self, data: Data, criterion: Criterion, theta: Array, sieve: Sieve, points: PenaltyPoints
     ) -> Problem:
         assert isinstance(sieve, Basis)
+        if isinstance(sieve, AdaptiveSpline) and sieve.knots is None:
+            sieve = refined(self.model, data, criterion, sieve.size, theta)[0].space.sieve
         equations = construct(SieveEquations, self.model, data, criterion, sieve, points)
         apart = equations.space.blocks == 1 or criterion.adds_rows(self.model)
         return DirectProblem(equations, equations.roughness, None, apart)
@@ -104,13 +109,19 @@ class Continuous(Kind):
     def finer(self, data: Data, sieve: Sieve) -> list[Sieve]:
         larger = sieve.grown()
         largest = larger and larger.grown()
-        return [each for each in (larger, largest and largest.grown()) if each]
+        sieves: list[Any] = [each for each in (larger, largest and largest.grown()) if each]
+        return [AdaptiveSpline(each.size) for each in sieves] if self._adapts(sieve) else sieves
 
     def equations(
         self, data: Data, criterion: Criterion, sieve: Sieve | None, fitted: Fitted, theta: Array
     ) -> tuple[FineSystem, Array]:
+        if self._adapts(finer := fine_sieve(self.model, sieve)):
+            return refined(self.model, data, criterion, cast(BSpline, finer).size, theta, fitted)
         system = fine_system(self.model, data, criterion, sieve)
         return system, system.near(fitted, theta)
+
+    def _adapts(self, sieve: Sieve) -> bool:
+        return isinstance(sieve, BSpline | AdaptiveSpline) and is_square(self.model)
 
     def _can_judge(
         self, system: FineSystem, sieve: Sieve | None, fitted: Fitted, p: Array, theta: Array

@@ -22,6 +22,7 @@ from seesjax.model.continuous import (
 )
 from seesjax.model.parameters import Theta
 from seesjax.sieves import Basis, Shaped
+from seesjax.sieves.adaptive import AdaptiveSpline
 from seesjax.sieves.points import Rule
 
 
@@ -51,6 +52,8 @@ class Space(Kernels):
     def place(self, rule: Rule) -> tuple[Array, Array]:
         """The rule's states, and their masses."""
         nodes, masses = rule.place(self.sieve, self.dimensions)
+        if isinstance(self.sieve, AdaptiveSpline):
+            return self._domain.from_unit(self.sieve.following_knots(nodes)), jnp.asarray(masses)
         # Left as constants, the points would be put through the sieve slowly while compiling.
         return lax.optimization_barrier(self._domain.from_unit(nodes)), jnp.asarray(masses)
 

@@ -12,7 +12,7 @@ from seesjax.kinds.direct import DirectProblem
 from seesjax.kinds.equations import COSTLY, Cost, cost_of
 from seesjax.kinds.finite.basis import FiniteBasis
 from seesjax.kinds.finite.solved import SolvedSystem
-from seesjax.kinds.finite.system import FiniteSystem, layout_of
+from seesjax.kinds.finite.system import FiniteSystem, shape_of
 from seesjax.kinds.kind import Kind
 from seesjax.kinds.problem import Problem
 from seesjax.kinds.solvable import MOST_DENSE
@@ -23,6 +23,7 @@ from seesjax.model.finite import FiniteModel
 from seesjax.model.moments import example_criterion
 from seesjax.model.parameters import Theta
 from seesjax.numerics.arrays import on_host, xp
+from seesjax.numerics.krylov import search_for
 from seesjax.sieves import Basis, PenaltyPoints, Sieve, Table
 
 # With fewer unknowns, a dense Hessian takes about as many products as iterative solves do.
@@ -45,15 +46,16 @@ class Finite(Kind):
     def system(self, data: Data, criterion: Criterion) -> System:
         if self.model.defines("solve_exactly"):
             return construct(SolvedSystem, self.model, data, criterion)
-        system, layout = construct(FiniteSystem, self.model, data, criterion), layout_of(self.model)
+        system = construct(FiniteSystem, self.model, data, criterion)
+        size = math.prod(system.shape)
         # Only the host can try iterating, and then think better of it.
-        if on_host() and _FEW < layout.size <= MOST_DENSE:
-            costly = layout.size * cost_of(system).of_equations > COSTLY / 4
-            return system.replace(search=layout.search) if costly else system
+        if on_host() and _FEW < size <= MOST_DENSE:
+            costly = size * cost_of(system).of_equations > COSTLY / 4
+            return system.replace(search=search_for(size)) if costly else system
         return system
 
     def extent(self, data: Data) -> tuple[int, int, int]:
-        states, *rest = layout_of(self.model).shape
+        states, *rest = shape_of(self.model)
         coordinates = self.model.sieve_inputs()
         dimensions = 1 if coordinates is None else jnp.size(coordinates) // states
         return states, dimensions, math.prod(rest)
@@ -71,7 +73,7 @@ class Finite(Kind):
         return costly and isinstance(sieve, Table)
 
     def is_large(self, data: Data, sieve: Sieve) -> bool:
-        size = layout_of(self.model).size
+        size = math.prod(shape_of(self.model))
         if not isinstance(sieve, Table) or size <= _FEW or self.takes_limit(data, sieve):
             return False
         return size > MOST_DENSE or (bool(data) and _cost(self.model, data).of_all(size) > COSTLY)

@@ -7,9 +7,13 @@ from jax import Array
 from seesjax._jax.kernels import kernel
 from seesjax.kinds.finite.system import FiniteSystem
 from seesjax.kinds.solvable import Patience
+from seesjax.model.solution import Fitted
 from seesjax.numerics import linalg
 from seesjax.numerics.arrays import xp
 from seesjax.numerics.roots import Roots
+
+# As a share of p's spread. It leaves room for a solver's own tolerance.
+_LARGEST_RESIDUAL = 1e-4
 
 
 class _Identity(NamedTuple):
@@ -19,6 +23,12 @@ class _Identity(NamedTuple):
 
 class SolvedSystem(FiniteSystem):
     """The condition is p less the model's own solution, so its Jacobian is the identity."""
+
+    is_solved_for = False
+
+    def contradicts(self, fitted: Fitted) -> Array:
+        p, residual = (xp.nan_to_num(x, posinf=0, neginf=0) for x in (fitted.p, fitted.residual))
+        return xp.mean(residual**2) > _LARGEST_RESIDUAL**2 * (xp.var(p) + 1e-6 * xp.mean(p**2))
 
     @kernel
     def solution(self, theta: Array) -> Array:

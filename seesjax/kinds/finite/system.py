@@ -1,6 +1,5 @@
 """The exact equations of a finite model: one block."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 
@@ -16,39 +15,22 @@ from seesjax.model.base import Data
 from seesjax.model.criteria import Criterion
 from seesjax.model.finite import FiniteModel
 from seesjax.model.parameters import Theta
-from seesjax.numerics.krylov import Search
-
-# A slowly mixing chain needs about as many directions as it takes periods to mix.
-_WIDEST_WINDOW, _MOST_IN_WINDOW = 600, 2**24
-
-
-@dataclasses.dataclass(frozen=True)
-class Layout:
-    """The shape of a model's table."""
-
-    shape: tuple[int, ...]
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
-
-    @property
-    def search(self) -> Search:
-        window = min(_WIDEST_WINDOW, max(_MOST_IN_WINDOW // self.size, FiniteSystem.first_window))
-        return Search(window, tolerance=1e-7, stride=1e-2)
+from seesjax.numerics.krylov import search_for
 
 
 @from_shapes
-def layout_of(model: FiniteModel) -> Layout:
+def shape_of(model: FiniteModel) -> tuple[int, ...]:
+    """That of the model's table."""
     theta = jax.ShapeDtypeStruct((len(model.names),), float)
-    return Layout(jax.eval_shape(lambda theta: model.guess(Theta(theta, model.names)), theta).shape)
+    return jax.eval_shape(lambda theta: model.guess(Theta(theta, model.names)), theta).shape
 
 
 class FiniteSystem(System):
     def __init__(self, model: FiniteModel, data: Data, criterion: Criterion) -> None:
         self.model, self.data, self.criterion = model, data, criterion
-        layout = layout_of(model)
-        self.shape, self.search = layout.shape, layout.search if layout.size > MOST_DENSE else None
+        self.shape = shape_of(model)
+        size = math.prod(self.shape)
+        self.search = search_for(size) if size > MOST_DENSE else None
         tallies = data and criterion.adds_rows(model)
         self._tally = model.tally(data, criterion.weights) if tallies else None
 

@@ -34,11 +34,14 @@ _ROUGH_ROUNDS = 6
 # A larger residual, as a share of p's spread, means that the features miss something.
 _LARGEST_MISFIT = 0.05
 _HIGHEST_DEGREE = 30
+# The check keeps this share of the ridge, and so sees most of the error that the ridge makes.
+_RIDGE_IN_CHECK = 0.1
 
 
 class Sampled(Kind):
     name = "sampled"
     samples_states = True
+    if_too_coarse = "Try `Features` of a higher degree, or with more `states_per_feature`."
     model: SampledModel
 
     def problem(
@@ -118,7 +121,7 @@ class Sampled(Kind):
         finer, coarse = sieve.grown(), Expansion(self.model, sieve.degree, fitted.p)
         sample = Sample.of(self.model, finer, data, criterion.weights)
         sample = sample.played(coarse, Theta(theta, self.model.names), observed=True)
-        projection = Projection.of(self.model, finer, sample)
+        projection = Projection.of(self.model, finer, sample, _RIDGE_IN_CHECK)
         start = projection.coordinates(jax.vmap(coarse)(projection.states))
         return ProjectedSystem(self.model, data, criterion, finer.degree, projection, start), start
 

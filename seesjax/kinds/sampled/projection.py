@@ -35,11 +35,13 @@ class Projection(NamedTuple):
     roots: Array
 
     @staticmethod
-    def of(model: SampledModel, sieve: Features, sample: Sample) -> "Projection":
+    def of(
+        model: SampledModel, sieve: Features, sample: Sample, share_of_ridge: float = 1.0
+    ) -> "Projection":
         degree, (states, masses) = sieve.degree, sample.pooled(model)
         features = jax.vmap(lambda state: model.features(state, degree))(states).astype(float)
         # A sample of every state has little noise to steady, so a ridge would only bias.
-        shrinkage = 0.0 if covers_all(model, sieve) else model.shrinkage(degree)
+        shrinkage = 0.0 if covers_all(model, sieve) else share_of_ridge * model.shrinkage(degree)
         ridge = jnp.broadcast_to(shrinkage, features.shape[1:]) / masses.sum()
         masses = masses[:, None] * jax.vmap(model.relevance)(states).reshape(len(masses), -1)
         masses = masses / jnp.maximum(masses.sum(axis=0), 1e-300)

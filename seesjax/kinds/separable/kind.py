@@ -14,9 +14,11 @@ from seesjax.kinds.problem import Problem
 from seesjax.kinds.separable.designs import uses_windows
 from seesjax.kinds.separable.problem import SeparableProblem
 from seesjax.kinds.separable.system import SeparableSystem
+from seesjax.kinds.separable.unequal import UnequalMarkets
 from seesjax.kinds.system import System
 from seesjax.model.base import Data
 from seesjax.model.criteria import Criterion, unweighted
+from seesjax.model.markets import BATCHES
 from seesjax.model.parameters import Theta
 from seesjax.model.separable import SeparableModel
 from seesjax.model.solution import Fitted
@@ -34,13 +36,17 @@ class Separable(Kind):
     ) -> Problem:
         if isinstance(sieve, Basis):
             return construct(SeparableProblem, self.model, data, criterion, sieve, points, theta)
+        if BATCHES in data:
+            return DirectProblem(self.system(data, criterion))
         # A row of weight 0 still needs its own p pinned down.
         masses = xp.where(criterion.weights > 0, criterion.weights, 1.0)
         system = self.system(data, criterion).for_penalty()
         return DirectProblem(system, None, masses, criterion.adds_rows(self.model))
 
     def system(self, data: Data, criterion: Criterion) -> System:
-        return construct(SeparableSystem, self.model, data, criterion)
+        return construct(
+            UnequalMarkets if BATCHES in data else SeparableSystem, self.model, data, criterion
+        )
 
     def extent(self, data: Data) -> tuple[int, int, int]:
         rows, theta, row = self.example(data)

@@ -81,6 +81,7 @@ class SeparableProblem(Problem):
     def total(self, part: Callable[[Problem], Any]) -> Any:
         # A fixed basis gains more from being computed once, for all rows.
         weights, adds_rows = self.criterion.weights, self.blocks_are_exact
+        adds_rows &= self._model.market_column is None
         if not (self._moves and adds_rows and len(self._sites) == 1 and is_many(len(weights))):
             return part(self)
 

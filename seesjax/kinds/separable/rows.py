@@ -26,12 +26,12 @@ class Rows(Kernels):
     """The shape of one row's p, as the model sees it."""
     _batch: int | None = None
 
-    def __init__(self, model: SeparableModel, data: Data) -> None:
+    def __init__(self, model: SeparableModel, data: Data, in_pieces: bool = True) -> None:
         self._model, self._names, self._data = model, model.names, data
         theta: Any = jax.ShapeDtypeStruct((len(model.names),), float)
         self.shape = jax.eval_shape(lambda theta: self.of(model.guess, theta), theta).shape[:-1]
         self.size = math.prod(self.shape)
-        if MEMBERS in data:
+        if MEMBERS in data and in_pieces:
             row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), data)
             p, named = jax.ShapeDtypeStruct(self.shape, float), Theta(theta, self._names)
             self._batch = rows_in_cache(lambda *at: model.residual(*at), p, named, row)
@@ -68,9 +68,13 @@ class Rows(Kernels):
             return self.in_batches(lambda rows, p: rows.at(method, p.T, theta).T, p.T).T
         return self._each(method, p, theta).reshape(-1, p.shape[-1])
 
+    def each(self, method: Callable[..., Any], p: Array, theta: Array) -> Array:
+        """`method(p, theta, row)` in every row, with the rows first."""
+        return jnp.moveaxis(self._each(method, p, theta), -1, 0)
+
     def terms(self, criterion: Criterion, p: Array, theta: Array) -> Array:
         """The criterion's terms, with the rows first."""
-        by_row = jnp.moveaxis(self._each(getattr(self._model, criterion.method), p, theta), -1, 0)
+        by_row = self.each(getattr(self._model, criterion.method), p, theta)
         return criterion.terms(self._model, self._data, theta, by_row)
 
     @property

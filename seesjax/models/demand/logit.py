@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -24,6 +24,7 @@ from seesjax.extend import (
     flat,
     instruments_of,
     linalg,
+    over_markets,
     require_count,
     require_independent,
 )
@@ -74,6 +75,7 @@ class LogitDemand(SeparableModel):
     shares: str = eqx.field(static=True)
     quality: str | None = eqx.field(static=True)
     by_rule: bool = eqx.field(static=True)
+    _market_arrays: ClassVar = ("agent_weights", "traits")
 
     def __init__(
         self,
@@ -207,7 +209,7 @@ class LogitDemand(SeparableModel):
         theta = jnp.zeros(len(self.names)).at[size : size + len(sigma)].set(sigma)
         if size == 0:
             return theta
-        delta = jax.vmap(lambda row: self.guess(Theta(theta, self.names), row))(data).ravel()
+        delta = over_markets(lambda row: self.guess(Theta(theta, self.names), row), data)
         z = jnp.asarray(instruments_of(self, data, weights))
         weighted, x = (counted[:, None] * z).T, flat(data["x"], data)
         root = linalg.inverse_root(weighted @ z, jnp.ones(z.shape[1], dtype=bool))[0].T
