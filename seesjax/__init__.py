@@ -13,6 +13,7 @@ with _paused_collector():
 
     from seesjax._jax.disk_cache import enable_cache
     from seesjax.data.formulas import Formula
+    from seesjax.data.targets import Targets
     from seesjax.errors import ConvergenceWarning, DataError, ModelError
     from seesjax.estimators.exact import GMM, MLE, MPEC
     from seesjax.estimators.omega import OmegaPath
@@ -59,6 +60,7 @@ __all__ = [
     "SeparableModel",
     "Status",
     "Study",
+    "Targets",
     "TwoStep",
     "compare",
     "datasets",

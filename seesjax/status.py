@@ -27,6 +27,7 @@ class Status(enum.IntEnum):
     SINGULAR_MOMENTS = 16
     NOT_UNIQUE = 17
     WRONG_SOLUTION = 18
+    NOT_SMOOTH = 19
 
     @property
     def message(self) -> str:
@@ -104,6 +105,11 @@ _MESSAGES = {
     Status.NOT_UNIQUE: (
         "the equilibrium is not locally unique: p can move in some direction and still solve its "
         "equations. Add a normalisation, such as holding one price or one fixed effect at 0."
+    ),
+    Status.NOT_SMOOTH: (
+        "a simulated statistic jumps as θ moves, as a share of discrete choices does, so it has no "
+        "useful derivative. Return the probability of each choice in place of a draw of it, or "
+        "smooth the indicator with `jax.nn.sigmoid`."
     ),
     Status.WRONG_SOLUTION: (
         "what `solve_exactly` returns is not an equilibrium of the model's own Ψ. Mend it, or "

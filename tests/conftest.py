@@ -9,18 +9,20 @@ from seesjax._jax import compiling
 
 
 def pytest_addoption(parser):
-    parser.addoption("--optimised", action="store_true", help="generate code as users get it")
+    parser.addoption("--as-users", action="store_true", help="use the optimiser, and no cache")
     parser.addoption("--exhaustive", action="store_true", help="add the rarer and costlier cases")
 
 
 def pytest_collection_modifyitems(config, items):
+    if not config.getoption("as_users"):
+        items[:] = [item for item in items if not item.get_closest_marker("as_users")]
     if not config.getoption("exhaustive"):
         items[:] = [item for item in items if not item.get_closest_marker("exhaustive")]
 
 
 def pytest_configure(config):
     """Skip LLVM's optimiser, a third of the suite's time. Only rounding and speed depend on it."""
-    if not config.getoption("optimised"):
+    if not config.getoption("as_users"):
         jax.config.update("jax_disable_most_optimizations", True)
         usual = compiling.compiler_options
         compiling.compiler_options = lambda optimised: usual(False)
@@ -35,7 +37,9 @@ def data_dir():
 
 
 @pytest.fixture(scope="session", autouse=True)
-def shared_compilations(tmp_path_factory):
+def shared_compilations(tmp_path_factory, pytestconfig):
     """Compiling is most of the suite's time, so the workers of one run share their programs."""
+    if pytestconfig.getoption("as_users"):
+        return
     folder = tmp_path_factory.getbasetemp()
     sj.enable_cache((folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "compiled")

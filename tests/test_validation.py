@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import seesjax as sj
+from seesjax.kinds import memory
 from seesjax.results import fit as fitting
 from tests.cases import Regression, regression_data, sample
 
@@ -70,7 +71,8 @@ def test_a_first_stage_that_the_model_lacks(name, needs):
         sj.fit(Regression(), regression_data(), sj.TwoStep(name))
 
 
-def test_an_exact_solve_too_large_for_memory():
+def test_an_exact_solve_too_large_for_memory(monkeypatch):
+    monkeypatch.setattr(memory, "device_bytes", lambda: 2**30)
     buses = {"state": [0, 1, 2], "decision": [0, 1, 0], "increment": [0, 1, 1]}
     with pytest.raises(sj.ModelError, match=r"1,000,000 unknowns.*limit here.*BSpline"):
         sj.fit(sj.models.BusEngine(10**6), buses, sj.MLE())

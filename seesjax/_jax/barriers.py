@@ -20,13 +20,18 @@ _MERE_VIEWS = {"broadcast_in_dim", "reshape", "squeeze", "convert_element_type"}
 _STORED = {"dot_general", "optimization_barrier", "while", "scan", "reduce_sum", "scatter-add"}
 
 
+def stored(array: jax.Array) -> jax.Array:
+    """The array, computed once. XLA cannot compile a barrier in a loop over tiny arrays."""
+    return lax.optimization_barrier(array) if array.size >= _LARGE and tuned_for_cpu() else array
+
+
 def with_barriers(equations: list[core.JaxprEqn]) -> list[core.JaxprEqn]:
     """The same computation, with each such chain stored before it is read."""
     if not tuned_for_cpu():
         return equations
     producer = {var: equation for equation in equations for var in equation.outvars}
     length: dict[Any, int] = {}
-    stored: set[Any] = set()
+    kept: set[Any] = set()
     for equation in equations:
         name = equation.primitive.name
         operands = [var for var in equation.invars if isinstance(var, core.Var)]
@@ -42,7 +47,7 @@ def with_barriers(equations: list[core.JaxprEqn]) -> list[core.JaxprEqn]:
                     source: Any = var
                     while producer[source].primitive.name in _MERE_VIEWS:
                         source = producer[source].invars[0]
-                    stored.add(source)
+                    kept.add(source)
                     length[source] = length[var] = 0
         inherited = sum(length.get(var, 0) for var in operands)
         own = 0 if name in _MERE_VIEWS else 1
@@ -50,7 +55,7 @@ def with_barriers(equations: list[core.JaxprEqn]) -> list[core.JaxprEqn]:
 
     rewritten = []
     for equation in equations:
-        barriers = {var: _barrier(var) for var in equation.outvars if var in stored}
+        barriers = {var: _barrier(var) for var in equation.outvars if var in kept}
         outvars: Any = [
             barriers[var].invars[0] if var in barriers else var for var in equation.outvars
         ]

@@ -203,8 +203,14 @@ _scope: contextvars.ContextVar[TraceScope | None] = contextvars.ContextVar("scop
 def trace_scope(apart: bool = False) -> Iterator[TraceScope]:
     """Trace each call once in this block. It joins an enclosing one, unless it is `apart`."""
     current = None if apart else _scope.get()
-    token = _scope.set(current := current or TraceScope())
-    try:
+    with joining(current := current or TraceScope()):
         yield current
+
+
+@contextlib.contextmanager
+def joining(scope: TraceScope) -> Iterator[None]:
+    token = _scope.set(scope)
+    try:
+        yield
     finally:
         _scope.reset(token)

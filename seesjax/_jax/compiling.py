@@ -74,6 +74,11 @@ class Code:
         with _explaining(self._methods):
             return (self._in_ours if in_ours else self._in_theirs)(*arrays)
 
+    def optimise(self) -> None:
+        """Compile it again when it next runs, with the optimiser."""
+        self.optimised, self._has_run = True, False
+        vars(self).pop("_alone", None)
+
     def run(self, arrays: Sequence[Any]) -> list[Any]:
         """Run it from the host. A result that is only passed on, or constant, needs no code."""
         sources, constants, program = self._alone

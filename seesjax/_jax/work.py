@@ -1,10 +1,7 @@
 """How much a traced program computes, as a guide to the cheapest way of using it."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
-import jax
 from jax.extend import core
 
 # A loop of unknown length is taken to run this often.
@@ -14,12 +11,8 @@ _PRODUCTS_AT_ONCE = 8
 _VIEWS = {"broadcast_in_dim", "convert_element_type", "reshape", "squeeze"}
 
 
-def work_of(function: Callable[..., Any], *example: Any) -> int:
-    """About how many operations on elements one call takes."""
-    return work(jax.make_jaxpr(function)(*example).jaxpr)
-
-
 def work(jaxpr: core.Jaxpr) -> int:
+    """About how many operations on elements one run takes."""
     return sum(map(_work, jaxpr.eqns))
 
 
@@ -27,6 +20,13 @@ def length(jaxpr: core.Jaxpr) -> int:
     """The number of equations, which the time to compile follows."""
     inner = (each for eqn in jaxpr.eqns for each in core.jaxprs_in_params(eqn.params))
     return len(jaxpr.eqns) + sum(map(length, inner))
+
+
+def uses(jaxpr: core.Jaxpr, primitive: str) -> bool:
+    inner = (each for eqn in jaxpr.eqns for each in core.jaxprs_in_params(eqn.params))
+    return any(x.primitive.name == primitive for x in jaxpr.eqns) or any(
+        uses(x, primitive) for x in inner
+    )
 
 
 def _work(equation: core.JaxprEqn) -> int:

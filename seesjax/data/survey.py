@@ -8,12 +8,16 @@ import pandas as pd
 from seesjax.data.columns import as_column
 from seesjax.data.formulas import covariate_columns
 from seesjax.data.frame import Frame
+from seesjax.data.periods import noting_repeats
 from seesjax.errors import DataError, require_choice
 
 if TYPE_CHECKING:
     from seesjax.model.base import Data, Model
 
-_DROP = 'Mend the data or, if values are missing at random, pass missing="drop" to `fit`.'
+_DROP = (
+    'Mend the data or, if values are missing at random, pass missing="drop" to `fit`. List an '
+    "outcome that some rows lack by design, such as a censored one, in `may_be_missing`."
+)
 
 
 class Survey(NamedTuple):
@@ -23,30 +27,58 @@ class Survey(NamedTuple):
     unit: str | None = None
     weights: str | None = None
     clusters: tuple[str, ...] = ()
+    counts: str | None = None
 
     @staticmethod
     def read(
-        model: "Model", data: Any, weights: Any = None, cluster: Any = None, missing: str = "raise"
+        model: "Model",
+        data: Any,
+        weights: Any = None,
+        cluster: Any = None,
+        missing: str = "raise",
+        counts: Any = None,
     ) -> "Survey":
-        """Take the arguments of `fit`. A row of weight 0 is left out."""
+        """Take the arguments of `fit`. A row of weight or count 0 is left out."""
         require_choice(missing, ("raise", "drop"), "missing")
         frame, clusters, market = Frame(data), [], model.market_column
         if weights is not None:
             frame, weights = _named(frame, weights, "weights")
+        if counts is not None:
+            frame, counts = _named(frame, counts, "counts")
         for number, way in enumerate(_ways(frame, cluster)):
             frame, name = _named(frame, way, "second cluster" if number else "cluster")
             clusters.append(name)
-        used = [*covariate_columns(model), *model.outcomes]
-        used += [name for name in (model.unit_column, market, weights, *clusters) if name]
+        used = [
+            *covariate_columns(model),
+            *(x for x in model.outcomes if x not in model.may_be_missing),
+        ]
+        used += [name for name in (model.unit_column, market, weights, counts, *clusters) if name]
         if missing == "drop":
             frame = model.drop_missing(frame, list(dict.fromkeys(used)))
         else:
             frame = frame.advising(dict.fromkeys(used, _DROP))
-        design = Survey(frame, model.unit_column, weights, tuple(clusters))
+        frame = noting_repeats(frame, model.unit_column)
+        design = Survey(frame, model.unit_column, weights, tuple(clusters), counts)
+        if not (times := design.row_counts()).all() and market is None:
+            frame = frame.drop(times == 0, f", in which {counts!r} is 0")
+            design = design._replace(frame=frame)
         # A row of weight 0 still has its part in its market's equilibrium.
         if weights is not None and not (values := design.row_weights()).all() and market is None:
             return design._replace(frame=frame.drop(values == 0, f", in which {weights!r} is 0"))
         return design
+
+    def row_counts(self) -> np.ndarray:
+        """How often each row of the table occurs."""
+        if self.counts is None:
+            return np.ones(self.frame.n_rows, dtype=np.int64)
+        values = self.frame.integer(self.counts, 0)
+        if not values.any():
+            raise DataError(f"The counts in column {self.counts!r} are all zero.")
+        self._require_constant(values, self.counts, "A unit has one count")
+        return values
+
+    def count_observations(self) -> int:
+        return int(self.row_counts() @ self.frame.scored)
 
     def row_weights(self) -> np.ndarray:
         """The checked weight of each row of the table, with the largest at 1."""
@@ -65,7 +97,11 @@ class Survey(NamedTuple):
 
     def weights_by_label(self, index: pd.Index) -> np.ndarray | None:
         """The weights for a table with the rows used here, or with all that were given."""
-        used, given, values = self.frame.index, self.frame._source_index, self.row_weights()
+        used, given, values = (
+            self.frame.index,
+            self.frame._source_index,
+            self.row_weights() * self.row_counts(),
+        )
         if index.equals(used):
             return values
         if index.equals(given):
@@ -80,18 +116,21 @@ class Survey(NamedTuple):
         shares = None
         if self.weights is not None:
             values = self.row_weights() * self.frame.scored
-            of_units = values[np.unique(first_rows(self.frame, self.unit))]
-            shares = values[rows] / of_units[of_units > 0].mean()
+            heads = np.unique(first_rows(self.frame, self.unit))
+            times = (self.row_counts() * (values > 0))[heads]
+            shares = values[rows] / np.average(values[heads], weights=times)
         ways = [self._cluster_codes(name)[rows] for name in self.clusters]
         if len(ways) == 2:
             pairs = ways[0] * self.frame.n_rows + ways[1]
             ways.append(np.unique(pairs, return_inverse=True)[1])
         counted = self.frame.scored[rows] if shares is None else shares > 0
-        return 1.0 * counted, shares, tuple(ways)
+        return 1.0 * counted * self.row_counts()[rows], shares, tuple(ways)
 
     def count_units(self) -> int | None:
         """The number of units, or None if each row is its own."""
-        return None if self.unit is None else int(self.frame.labels(self.unit).max()) + 1
+        if self.unit is None:
+            return None
+        return int(self.row_counts()[np.unique(first_rows(self.frame, self.unit))].sum())
 
     def _cluster_codes(self, name: str) -> np.ndarray:
         codes = self.frame.labels(name)

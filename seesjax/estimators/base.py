@@ -13,7 +13,7 @@ from jax import Array
 from seesjax.compat import FormerEstimatorNames
 from seesjax.errors import require_count
 from seesjax.kinds.exact import Reference
-from seesjax.kinds.scored import Point, Scored
+from seesjax.kinds.scored import Point, Scored, follow
 from seesjax.model.base import Data, Model, missing
 from seesjax.model.criteria import Criterion
 from seesjax.model.solution import Fitted, Path
@@ -53,6 +53,8 @@ class Optimum:
     multipliers: Array | None = None
     if_flat: Status = Status.UNIDENTIFIED
     reference: Reference | None = None
+    nearby: Any = None
+    """Gives the terms and slopes at θ plus a move."""
 
     @staticmethod
     def at(
@@ -60,6 +62,12 @@ class Optimum:
     ) -> "Optimum":
         """The optimum at a point, where β `follows` θ with these slopes."""
         terms, slopes, fitted = scored.measure(point, follows, respond)
+
+        def nearby(move: Array) -> Any:
+            assert follows is not None
+            moved = Point(point.beta + follow(follows, move), point.theta + move)
+            return scored.measure(moved, follows, respond)[:2]
+
         return Optimum(
             point.theta,
             loglik=scored.criterion.total(terms),
@@ -67,6 +75,7 @@ class Optimum:
             slopes=slopes,
             levels=functools.partial(scored.levels, point, follows, respond),
             fitted=fitted,
+            nearby=nearby,
             **rest,
         )
 
@@ -83,6 +92,8 @@ class Remedy(NamedTuple):
     mends_distance: bool = True
     afresh: bool = False
     noisy: bool = False
+    blind: bool = False
+    """Whether it finds its equilibrium without the data, where an earlier attempt used them."""
 
 
 class Estimator(eqx.Module, FormerEstimatorNames):

@@ -33,6 +33,8 @@ _CONSTRAINT_WEIGHT = 100.0
 _SLOWER, _SPARE_PRODUCTS = 3.0, 30.0
 # So is one at which Newton's method, from the predicted p, needs more steps than this.
 _TRIAL_STEPS = 12
+# A squared distance in standard errors, below which the kinks of single simulated units show.
+_SIMULATED = 1e-5
 # An iterative solve may end on a step this much shorter than the move that led to it.
 _FORCING, _LONGEST_LAST_STEP = 0.1, 0.03
 
@@ -99,12 +101,13 @@ class _Trial(NamedTuple):
 
 def nested_fixed_point(system: Solvable, start: Array, box: Box, max_steps: Any) -> Optimum:
     """Maximise ℓ along the solution of `system`."""
-    system = system.sharing(len(start) + 1)
+    system, simulated = system.sharing(len(start) + 1), system.criterion.is_simulated
+    tolerance = max(system.tolerance, _SIMULATED * simulated)
 
     def probe(trial: _Trial) -> Probe:
         theta, first = box.clip(trial.point.theta), trial.budget == math.inf
         steps = xp.where(first, Patience().steps, _TRIAL_STEPS)
-        enough = xp.minimum(_FORCING * trial.moved, _LONGEST_LAST_STEP) ** 2
+        enough = 0.0 if simulated else xp.minimum(_FORCING * trial.moved, _LONGEST_LAST_STEP) ** 2
         solved = system.solve(trial.point.beta, theta, Patience(steps, trial.budget, enough))
         point = Point(solved.point, theta)
         found = reduce(system, point, solved.factor, near=trial.near)
@@ -126,7 +129,7 @@ def nested_fixed_point(system: Solvable, start: Array, box: Box, max_steps: Any)
     p = system.guess(start)
     near = system.search and (xp.zeros((*p.shape, len(start))), xp.zeros_like(p))
     first = _Trial(Point(p, start), xp.float64(0), near, xp.float64(math.inf))
-    outcome = newton(probe, first, system.tolerance, max_steps, shown=True)
+    outcome = newton(probe, first, tolerance, max_steps, shown=True)
     return _optimum(system, outcome, outcome.point.point, box)
 
 

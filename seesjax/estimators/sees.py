@@ -93,6 +93,7 @@ class SEES(Estimator):
             return
         kind, checked = kind_of(model.sieve_form()), not (self.sieve or self.points)
         last = dataclasses.replace(self._attempt(model), checked=checked)
+        by_data = not kind.takes_limit(data, last.sieve)
         for sieve in _ever_finer(kind, data, last):
             last = dataclasses.replace(last, sieve=sieve)
             if kind.is_large(data, sieve):
@@ -101,7 +102,8 @@ class SEES(Estimator):
                 first = _at_most(steps, _PATIENCE_WHEN_WARM) if jointly else steps
                 yield Remedy(Limit(sieve, first, checked, jointly))
                 yield Remedy(Limit(sieve, steps, checked, not jointly))
-            yield Remedy(_on_its_sieve(kind, data, last), noisy=kind.samples_states)
+            blind = by_data and kind.takes_limit(data, sieve)
+            yield Remedy(_on_its_sieve(kind, data, last), noisy=kind.samples_states, blind=blind)
         if kind.takes_limit(data, last.sieve):
             return
         higher = last.effort._replace(omega_boost=np.asarray(_HIGHER_OMEGA))

@@ -1,7 +1,6 @@
 """Refuse a fit that cannot work, on the host and before anything compiles."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,11 +14,11 @@ from seesjax.errors import DataError, ModelError
 from seesjax.estimators.base import Estimator
 from seesjax.estimators.exact import GMM, MLE
 from seesjax.fitting.weighting import guessed_terms
+from seesjax.kinds.criterion import example_criterion
 from seesjax.kinds.validation import check_indices, check_model
 from seesjax.model.base import Data, Model
 from seesjax.model.criteria import unit_weights
 from seesjax.model.instruments import CONSTANT, instrument_blocks, require_independent
-from seesjax.model.moments import example_criterion
 from seesjax.model.options import Options
 from seesjax.model.weights import Sampling
 
@@ -71,7 +70,7 @@ def check_moments(
     if sampling is None:
         return
     groups = min(sampling.cluster_counts, default=np.inf)
-    if options.weighting.two_step and groups <= moments:
+    if options.weighting.two_step and not options.weighting.diagonal and groups <= moments:
         raise DataError(
             f"Two-step weighting needs more clusters than moments, but there are {groups} clusters "
             f'and {moments} moments. Use weighting="one-step", or finer clusters.'
@@ -98,6 +97,6 @@ def _labels(model: Model, name: str, width: int) -> Sequence[str]:
 
 @from_shapes
 def _count(model: Model, data: Data) -> int:
-    moments: Any = example_criterion(model, data)
+    moments, data = example_criterion(model, data)
     model, theta = model.calibrate(data, moments.masses), jnp.zeros(len(model.names))
     return moments.mean(guessed_terms(model, data, moments, theta)).size

@@ -23,6 +23,7 @@ from seesjax.kinds.separable.fillers import narrowed, shape_of_p
 from seesjax.model.base import Data, Model
 from seesjax.model.criteria import UNIT
 from seesjax.model.markets import BATCHES, MEMBERS
+from seesjax.model.simulated import is_simulated
 from seesjax.model.solution import Solution
 from seesjax.model.weights import Sampling
 
@@ -63,7 +64,7 @@ def padded(model: Model, data: Data, estimator: Estimator, whole: bool = False) 
     rows = len(jax.tree.leaves(data)[0])
     holds_rows = any(rows in np.shape(leaf) for leaf in jax.tree.leaves(model))
     # A first stage may choose its bandwidth from the number of rows.
-    if holds_rows or not estimator.efficient:
+    if holds_rows or not estimator.efficient or is_simulated(model):
         return Padded(data)
     if (
         MEMBERS in data

@@ -27,6 +27,7 @@ _FINAL = (
     Status.SINGULAR_MOMENTS,
     Status.NOT_UNIQUE,
     Status.WRONG_SOLUTION,
+    Status.NOT_SMOOTH,
 )
 
 
@@ -113,8 +114,9 @@ def walk(remedies: Sequence[Remedy], options: Options, best: Answer) -> Walk:
         start = own if from_own else given
         found = yield Request(place, best.verdict.theta if settled and not remedy.afresh else start)
         verdict, number = found.verdict, number + 1
-        # A maximum below a point that a failed attempt reached is on the wrong branch.
-        beaten = np.fmax(verdict.exact_loglik, verdict.loglik) < highest - 1
+        # A maximum below a point that an earlier attempt reached is on the wrong branch.
+        reached = np.fmax(highest, best.verdict.exact_loglik) if remedy.blind else highest
+        beaten = np.fmax(verdict.exact_loglik, verdict.loglik) < reached - 1
         if _is_better(verdict, best.verdict) and not (verdict.settled and beaten):
             best = found._replace(number=number, place=place, from_own_start=from_own)
         elif remedy.noisy and settled and verdict.settled and best.verdict.gap <= FAR:

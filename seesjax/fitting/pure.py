@@ -12,6 +12,7 @@ from seesjax._jax.compiling import compiled
 from seesjax._jax.kernels import kernel
 from seesjax.errors import require_choice
 from seesjax.estimators.base import Estimator
+from seesjax.estimators.inference.agreement import robust_ratios
 from seesjax.estimators.inference.covariance import Sample, covariance
 from seesjax.estimators.inference.diagnosis import diagnose
 from seesjax.estimators.inference.distance import check_against
@@ -19,10 +20,10 @@ from seesjax.estimators.sees import SEES
 from seesjax.fitting.checks import check, check_moments
 from seesjax.fitting.restarts import Restarts, Trial
 from seesjax.fitting.weighting import assess, by_observation, first_trial
+from seesjax.kinds.criterion import criterion_of
 from seesjax.kinds.registry import calibrated
 from seesjax.model.base import Data, Model
-from seesjax.model.criteria import Criterion, Likelihood, unit_weights
-from seesjax.model.moments import Moments
+from seesjax.model.criteria import Criterion, unit_weights
 from seesjax.model.options import COV_TYPES, Bounds, Options, Values
 from seesjax.model.parameters import Theta, scalars
 from seesjax.model.solution import Solution
@@ -103,9 +104,8 @@ def run(
     weights, weighting = sample.sampling.weights, options.weighting
     model, box = calibrated(model, data, weights), Box(options.lower, options.upper, options.free)
     first = Trial(box.clip(completed(options.start, model, data, weights)))
-    criterion: Any = (
-        Likelihood.of(data, weights) if weighting is None else Moments.of(model, data, weights)
-    )
+    criterion, data = criterion_of(model, data, weights, options.draws)
+    sample = sample._replace(data=data)
 
     def search(trial: Trial) -> Solution:
         weighted = criterion
@@ -164,6 +164,9 @@ def _solve(
         evidence = optimum.loglik, sample.data, criterion.weights, box.free, spread
         objection = _review(model, optimum.theta, *evidence)
         status = xp.where(void | (objection == Status.CONVERGED), status, objection)
+    ratios = None
+    if moments is None and estimator.efficient:
+        ratios = robust_ratios(xp.where(free[None], scores, 0.0), weights, cov)
     unknown = on_bound | (box.free & void)
     return Solution(
         theta=xp.where(void & box.free, xp.nan, optimum.theta),
@@ -180,5 +183,6 @@ def _solve(
         multipliers=optimum.multipliers,
         moments=moments,
         culprits=culprits,
+        robust_ratios=ratios,
         check=optimum.reference and check_against(optimum.reference, optimum.theta, box),
     )

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from seesjax._jax.kernels import kernel
+from seesjax.kinds.registry import kind_of
 from seesjax.model.base import Model
 from seesjax.model.options import Options
 from seesjax.model.parameters import Theta
@@ -81,10 +82,10 @@ class Restarts(Iteration[_State]):
 
     def solution(self, state: _State) -> Solution:
         """The best search. For moments it loses its scale, so its `loglik` is −objective / 2."""
-        best = state.best
+        best, weighting = state.best, self.options.weighting
         if self.options.starts > 1:
             best = dataclasses.replace(best, starts=state.ends)
-        if best.moments is None:
+        if best.moments is None or weighting is None:
             return best
 
         def unscaled(part: Any) -> Any:
@@ -95,7 +96,9 @@ class Restarts(Iteration[_State]):
             loglik=-best.moments.objective / 2,
             path=unscaled(best.path),
             starts=unscaled(best.starts),
-            moments=dataclasses.replace(best.moments, two_step=state.second_step),
+            moments=dataclasses.replace(
+                best.moments, two_step=state.second_step & (not weighting.diagonal)
+            ),
         )
 
     def _next_start(self, state: _State, found: Solution) -> _State:
@@ -122,7 +125,9 @@ class Restarts(Iteration[_State]):
         again &= xp.all(xp.isfinite(best.theta)) & (state.searches < _MOST_SEARCHES)
 
         update = weighting.two_step & ~state.second_step & best.converged & ~again
-        efficient, regular = linalg.whitening(fit.spread)
+        # The data's own statistics gave their weights before the first search.
+        update &= fit.observed is None or kind_of(self.model).by_row
+        efficient, regular = linalg.whitening(weighting.part_of(fit.spread))
         status = xp.where(update & ~regular, Status.SINGULAR_MOMENTS, best.status)
         going = again | (update & regular)
         scale = xp.where(going, xp.where(update, 1.0, fit.scale), scale)

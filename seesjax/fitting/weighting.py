@@ -30,6 +30,10 @@ from seesjax.status import VOID, Status
 _MOST_RESCALING = 1e12
 # In standard errors.
 _NEGLIGIBLE = 1e-3
+_UNEQUAL = 1e4
+# The share of a statistic's change that its derivatives may miss, over a step of this many
+# standard errors, or of this share of θ's size.
+_UNEXPLAINED, _STRIDE, _LONGEST_STRIDE = 0.25, 2.0, 0.05
 
 
 def by_observation(sampling: Sampling, data: Data) -> Sampling:
@@ -55,9 +59,15 @@ def first_trial(
 ) -> Trial:
     """The first step's weights, with a scale from the moments at the model's guess of p."""
     weights = sampling.weights
-    terms = guessed_terms(model, data, moments, start)
-    rough = _spread(moments, absorb(model, data, weights, terms), sampling)
-    root = _first_root(moments, weighting, len(rough))
+    if moments.reads_rows:
+        terms = absorb(model, data, weights, guessed_terms(model, data, moments, start))
+        rough = _spread(moments, terms, sampling)
+    else:
+        # Simulated units vary as the real ones do, if the model is right.
+        size = len(moments.observed)  # type: ignore[arg-type]
+        rough = _spread(moments, xp.zeros((1 + size, size)), sampling)
+        rough = rough * (1 + moments.count / model.simulations)  # type: ignore[attr-defined]
+    root = _first_root(moments, weighting, rough)
     scale = len(rough) / xp.trace(root @ rough @ root.T)
     return Trial(start, root, xp.where(xp.isfinite(scale) & (scale > 0), scale, 1.0))
 
@@ -103,6 +113,9 @@ def assess(
     status = xp.where(optimum.status == Status.CONVERGED, verdict, optimum.status)
     flat = (lowest < linalg.SINGULAR) & ~xp.any(status == xp.array(VOID))
     status = xp.where(flat, Status.UNIDENTIFIED, status)
+    if criterion.is_simulated:
+        jumps = _jumps(criterion, optimum, box) & ~xp.any(status == xp.array(VOID))
+        status = xp.where(jumps, Status.NOT_SMOOTH, status)
     rescaled = dataclasses.replace(criterion, scale=scale)
     if model.defines("mirrors"):
         # A bootstrap measures the spread around one optimum.
@@ -121,8 +134,31 @@ def assess(
         reference=reference and reference.scaled(ratio),
     )
     flags = xp.array(False), xp.array(model.defines("calibrate"))
-    fit = MomentFit(criterion.root, scale, criterion.count, mean, spread, slopes, onward, *flags)
+    fit = MomentFit(
+        criterion.root,
+        scale,
+        criterion.count,
+        mean,
+        spread,
+        slopes,
+        onward,
+        *flags,
+        criterion.observed,
+    )
     return assessed, rescaled, fit
+
+
+def _jumps(criterion: Moments, optimum: Optimum, box: Box) -> Array:
+    """Whether some statistic moves by more than its derivatives say, as a share of choices does."""
+    theta, bend = optimum.theta, xp.abs(xp.diagonal(optimum.information))
+    step = xp.minimum(_STRIDE / xp.sqrt(bend), _LONGEST_STRIDE * (xp.abs(theta) + 1))
+    step = step * xp.linspace(1, 0.6, len(theta)) * box.free
+    step = xp.where(theta + step < box.upper, step, -xp.minimum(step, (theta - box.lower) / 2))
+    terms, slopes = optimum.nearby(step)
+    change = criterion.mean(terms) - criterion.mean(optimum.terms)
+    parts = (slopes + optimum.slopes) / 2 * step
+    size = xp.abs(change) + xp.abs(parts).sum(axis=1) + 1e-9 * xp.abs(criterion.observed)
+    return xp.any(xp.abs(change - parts.sum(axis=1)) > _UNEXPLAINED * size)
 
 
 def _at_bounds(optimum: Optimum, gradient: Array, box: Box) -> tuple[Array, Array]:
@@ -143,11 +179,13 @@ def _at_bounds(optimum: Optimum, gradient: Array, box: Box) -> tuple[Array, Arra
 
 
 def _spread(criterion: Moments, terms: Array, sampling: Sampling) -> Array:
-    return variance(criterion.deviations(terms), sampling, inflate=False) / criterion.count
+    seen = variance(criterion.deviations(terms), sampling, inflate=False) / criterion.count
+    return seen + criterion.count * criterion.noise(terms)
 
 
-def _first_root(moments: Moments, weighting: Weighting, size: int) -> Array:
-    """The user's matrix, or that of two-stage least squares, or the identity."""
+def _first_root(moments: Moments, weighting: Weighting, rough: Array) -> Array:
+    """The user's matrix, or that of two-stage least squares, or else as the `rough` spread says."""
+    size = len(rough)
     if weighting.matrix is not None:
         if len(weighting.matrix) != size:
             raise ValueError(
@@ -155,6 +193,15 @@ def _first_root(moments: Moments, weighting: Weighting, size: int) -> Array:
             )
         return linalg.whitening(weighting.matrix)[0] @ weighting.matrix
     if moments.instruments is None:
-        return xp.eye(size)
+        # A variance of 0 shows nothing of a moment's units.
+        sizes = xp.sqrt(xp.diagonal(rough))
+        sizes = xp.where(sizes > 0, sizes, xp.where(sizes.max() > 0, sizes.max(), 1.0))
+        if moments.is_simulated:
+            whitening, regular = linalg.whitening(weighting.part_of(rough))
+            root = xp.where(regular & (not moments.reads_rows), whitening, xp.diag(1 / sizes))
+            return xp.where(weighting.two_step, root, xp.eye(size))
+        # Under equal weights, the largest of moments in very different units would count alone.
+        lopsided = weighting.two_step & (sizes.max() > _UNEQUAL * sizes.min())
+        return xp.diag(xp.where(lopsided, 1 / sizes, 1.0))
     gram = (moments.masses[:, None] * moments.instruments).T @ moments.instruments / moments.count
     return xp.kron(xp.eye(size // len(gram)), linalg.whitening(gram)[0])

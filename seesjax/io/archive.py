@@ -17,7 +17,7 @@ from typing import Any, BinaryIO, TypeVar
 
 import numpy as np
 
-FORMAT = 2
+FORMAT = 3
 _HEADER = "seesjax.json"
 # The header is the first member, and a zip file gives that member's name at byte 30.
 _NAME_OFFSET = 30

@@ -74,6 +74,23 @@ def plot_fitted(
     return figure
 
 
+def plot_moments(rows: pd.DataFrame, interval: Mapping[str, np.ndarray], title: str) -> "Figure":
+    """The columns `observed` and `fitted`, and their `difference` in units of `std_error`."""
+    figure, (left, right) = _panels(2, 2, title)
+    x = np.arange(len(rows))
+    left.vlines(x, interval["lower"], interval["upper"], color="C0")
+    left.plot(x, rows["observed"], "o", markersize=4, label="observed")
+    left.plot(x, rows["fitted"], "x", label="fitted")
+    left.legend(frameon=False)
+    right.bar(x, rows["difference"] / rows["std_error"])
+    right.axhline(0, color="black", linewidth=0.6)
+    right.set(ylabel="difference in standard errors")
+    marked = x[:: math.ceil(len(x) / _MOST_IN_LEGEND)]
+    for axes in left, right:
+        axes.set_xticks(marked, map(_plain, rows.index[marked]), rotation=45, ha="right")
+    return figure
+
+
 def plot_distributions(estimates: pd.DataFrame, truth: Mapping[str, float]) -> "Figure":
     """Histograms of a study's converged estimates: a panel for each parameter and sample size.
 

@@ -13,6 +13,7 @@ from seesjax.kinds.registry import equilibrium, kind_of
 from seesjax.kinds.validation import call, check_definition
 from seesjax.model.base import Data, Model
 from seesjax.model.criteria import UNIT
+from seesjax.model.hooks import SEEN, with_stand_ins
 from seesjax.model.parameters import Theta
 from seesjax.model.separable import SeparableModel
 
@@ -83,6 +84,8 @@ def draw(model: Model, truth: Truth, key: Array, n: int) -> Draw:
         rows = n if heads is None else len(heads)
         theta = Theta(truth.theta, model.names)
         data = data | _columns(model, "draw_outcomes", rows, outcome_key, p, theta, data)
+    for name in model.may_be_missing:
+        data |= with_stand_ins(name, jnp.where(data.get(name + SEEN, True), data[name], jnp.nan))
     finite = [jnp.all(jnp.isfinite(column)) for column in jax.tree.leaves(data)]
     return Draw(data, picks, found & jnp.all(jnp.stack(finite)))
 

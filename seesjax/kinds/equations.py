@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from seesjax._jax.barriers import stored
 from seesjax._jax.compiling import from_shapes
 from seesjax._jax.kernels import kernel, optimised_kernel
-from seesjax._jax.work import work
+from seesjax._jax.work import uses, work
 from seesjax.kinds.scored import Point, Scored
 from seesjax.model.base import Data
 from seesjax.model.parameters import Theta
@@ -56,6 +57,8 @@ class Cost(NamedTuple):
     equations: int
     of_equations: int
     of_loglik: int
+    reverse_only: bool
+    """Whether the code has a `custom_vjp`, whose rule one shared kernel would pass over."""
 
     def of_all(self, directions: int) -> int:
         return directions * (self.of_equations + self.of_loglik)
@@ -80,10 +83,11 @@ class Equations(Scored):
 
     def sharing(self, directions: int, most: float = _SLIGHT) -> Self:
         """The same, with one kernel for up to this many directions if that is the cheaper."""
-        if not on_host() or self.search or self.shared_directions >= directions:
+        alone = self.search or self.criterion.is_simulated
+        if not on_host() or alone or self.shared_directions >= directions:
             return self
         cost = cost_of(self)
-        small = cost.of_all(directions) <= most
+        small = cost.of_all(directions) <= most and not cost.reverse_only
         return self.replace(_shared=(directions, cost.equations) if small else None)
 
     @property
@@ -147,7 +151,7 @@ class Equations(Scored):
 
     def _along(self, function: Any, point: Point, directions: Point) -> tuple[Any, Any]:
         """Here every array is transposed, so that the blocks come last, where XLA vectorises."""
-        moves = lax.optimization_barrier(jax.tree.map(jnp.transpose, directions))
+        moves = jax.tree.map(lambda x: stored(jnp.transpose(x)), directions)
 
         def moved(move: Point) -> Any:
             at = zip((point.beta.T, point.theta), move, strict=True)
@@ -184,9 +188,10 @@ def cost_of(equations: Equations) -> Cost:
     theta = jax.ShapeDtypeStruct((len(equations.model.names),), float)
     beta = jax.eval_shape(equations.guess, theta)
     condition = jax.make_jaxpr(equations.condition)(beta, theta)
-    scoring = work(jax.make_jaxpr(equations.loglik)(beta, theta).jaxpr) if equations.data else 0
-    blocks, size = beta.shape
-    return Cost(blocks, size, condition.out_avals[0].shape[1], work(condition.jaxpr), scoring)
+    scoring = [jax.make_jaxpr(equations.loglik)(beta, theta).jaxpr] if equations.data else []
+    reverse_only = any(uses(each, "custom_vjp_call") for each in (condition.jaxpr, *scoring))
+    (blocks, size), count = beta.shape, condition.out_avals[0].shape[1]
+    return Cost(blocks, size, count, work(condition.jaxpr), sum(map(work, scoring)), reverse_only)
 
 
 def _count(directions: Point) -> int:

@@ -57,6 +57,8 @@ def reduce(
     """
     size, roughness, products = len(point.theta), xp.float64(0), xp.int64(0)
     pushes = system.changes(point, Point(None, xp.eye(size)))[1]
+    if system.criterion.is_simulated and repair is None:
+        return _by_gauss_newton(system, point, -factor.solve(pushes))
     if near is not None and isinstance(factor, Products):
         search = factor.search._replace(tolerance=_SLACK * factor.search.tolerance)
         forward = factor.refine(-pushes, near[0], search)
@@ -73,6 +75,17 @@ def reduce(
         gradient, information = gradient - information[:, -1], information[:, :-1]
     information = (information + information.T) / 2
     return Reduction(value, gradient, information, slopes, multipliers, roughness, products)
+
+
+def _by_gauss_newton(system: Solvable, point: Point, slopes: Array) -> Reduction:
+    """A simulation is then run once, and forwards. Its second derivatives are mostly kinks."""
+    criterion: Any = system.criterion
+    terms, changes, _ = system.measure(point, slopes, False)
+    whitened = xp.sqrt(criterion.scale * criterion.count) * criterion.root @ changes
+    found = criterion.total(terms), -criterion.whitened(terms) @ whitened, whitened.T @ whitened
+    return Reduction(
+        *found, slopes, xp.zeros_like(point.beta), xp.float64(0), xp.int64(point.beta.size)
+    )
 
 
 def lagrangian(
@@ -101,7 +114,7 @@ def reference_of(
     """
     solved = system.solve(start, theta)
     point, found = Point(solved.point, theta), xp.all(solved.found)
-    if information is None:
+    if information is None or system.criterion.is_simulated:
         return Reference(*reduce(system, point, solved.factor)[:3], found), solved.point
     multipliers = _multipliers(system, point, solved.factor)
     here, _ = system.expand(point, Penalty(multipliers))

@@ -36,7 +36,11 @@ def resample(key: Array, census: Census, n: int) -> tuple[Array, Array]:
 
 def mark(model: Model, data: Data, heads: Array | None = None) -> Data:
     """`data` with its units as `fit` would find them. `heads` gives each row's unit, if known."""
-    column = model.unit_column
+    column, market = model.unit_column, model.market_column
+    if market is not None and market in data:
+        # Each copy of a market is a market of its own.
+        labels = data[market]
+        data = data | {market: jnp.zeros_like(labels) + jnp.arange(len(labels))[:, None]}
     if column is None:
         return data
     if heads is not None:

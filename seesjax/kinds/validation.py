@@ -17,15 +17,18 @@ from seesjax._jax.indexing import Probe
 from seesjax._jax.kernels import kernel
 from seesjax.errors import DataError, ModelError
 from seesjax.kinds.registry import KINDS, kind_of
+from seesjax.kinds.sampled.shapes import any_state
 from seesjax.kinds.separable.fillers import require_indifference
 from seesjax.model.base import Data, Model, Row
-from seesjax.model.continuous import ContinuousModel, stand_in
+from seesjax.model.continuous import ContinuousModel, stand_in, state_dimensions
 from seesjax.model.criteria import unit_weights
 from seesjax.model.finite import FiniteModel
+from seesjax.model.hooks import SEEN
 from seesjax.model.markets import MEMBERS
 from seesjax.model.parameters import Parameter, Theta, scalars
 from seesjax.model.sampled import Expansion, SampledModel
 from seesjax.model.separable import SeparableModel
+from seesjax.model.simulated import TARGETS, is_simulated, require_alike
 from seesjax.numerics.arrays import xp
 
 if TYPE_CHECKING:
@@ -58,8 +61,24 @@ def check_definition(model: Model) -> None:
             raise ModelError(f'{name}.{attribute} must be a tuple of column names, as in ("x",).')
     if not model.defines("psi") and not model.defines("residual"):
         raise ModelError(f"{name} must define its equilibrium, by `psi` or by `residual`.")
-    if not model.defines("loglik") and not model.defines("moments"):
-        raise ModelError(f"{name} must score its data, by `loglik` or by `moments`.")
+    if unknown := [each for each in model.may_be_missing if each not in model.outcomes]:
+        raise ModelError(
+            f"{name}.may_be_missing must be a tuple of outcomes, unlike {unknown[0]!r}."
+        )
+    if not is_simulated(model):
+        return
+    if not model.defines("draw_statistics"):
+        raise ModelError(
+            f"{name} must score its data, by `loglik` or by `moments`, or else by `statistics` "
+            "and `draw_statistics`."
+        )
+    count = getattr(model, "simulations", None)
+    if not isinstance(count, int) or count < 2:
+        raise ModelError(
+            f"{name} needs a field `simulations`: an int of at least 2, not {count!r}."
+        )
+    if model.market_column is not None:
+        raise ModelError(f"{name} has a `market_column`, which simulated moments cannot use.")
 
 
 def check_model(model: Model, data: Data) -> None:
@@ -69,6 +88,9 @@ def check_model(model: Model, data: Data) -> None:
         _try_model(model, data)
         if isinstance(data.get(MEMBERS), np.ndarray) and not model.defines("calibrate"):
             require_indifference(model, data, _typical(model))
+        concrete = all(isinstance(x, np.ndarray) for x in jax.tree.leaves(data))
+        if concrete and TARGETS not in data and not model.defines("calibrate"):
+            _require_unseen_unread(model, data)
 
 
 def identity(model: Model, data: Data) -> str:
@@ -108,7 +130,7 @@ def indexes_by_data(model: Model, data: Data) -> bool:
 
 
 def _indexed(model: Model, data: Data, method: str | None) -> tuple[list[str], list[str]]:
-    if not data or not isinstance(model, _SCENES) or is_built_in(model):
+    if not data or TARGETS in data or not isinstance(model, _SCENES) or is_built_in(model):
         return [], []
     return _indexing(model, data, method)
 
@@ -138,19 +160,7 @@ def _try_model(model: Model, data: Data) -> None:
             if model.defines(method):
                 any_shape = method == "residual" and isinstance(model, ContinuousModel)
                 call(model, method, p, theta, *where, shape=None if any_shape else shape)
-        method = _scoring(model)
-        term = call(model, method, p, theta, row, shape=_scalar_if(method, model))
-        if (
-            MEMBERS in row
-            and method == "loglik"
-            and jnp.shape(term) not in ((), row[MEMBERS].shape)
-        ):
-            raise ModelError(
-                f"{type(model).__name__}.loglik must return a term for each row of the group, or "
-                f"one for the whole group, but returned shape {jnp.shape(term)}."
-            )
-        if model.defines("score_unit"):
-            call(model, "score_unit", term, theta, row, shape=() if method == "loglik" else None)
+        _try_criterion(model, p, theta, row)
         if isinstance(model, SeparableModel):
             _try_sieve_hooks(model, theta, row, jnp.shape(p))
     # The built-in starts run whole searches, which are slow to trace.
@@ -158,15 +168,55 @@ def _try_model(model: Model, data: Data) -> None:
         call(whole, "start", data, weights, shape=theta.vector.shape)
 
 
+def _try_criterion(model: Model, p: Any, theta: Theta, row: Row) -> None:
+    method = _scoring(model)
+    if is_simulated(model):
+        observed = row[TARGETS] if TARGETS in row else call(model, "statistics", row)
+        require_alike(model, observed, call(model, "draw_statistics", jax.random.key(0), p, theta))
+        return
+    term = call(model, method, p, theta, row, shape=_scalar_if(method, model))
+    if MEMBERS in row and method == "loglik" and jnp.shape(term) not in ((), row[MEMBERS].shape):
+        raise ModelError(
+            f"{type(model).__name__}.loglik must return a term for each row of the group, or one "
+            f"for the whole group, but returned shape {jnp.shape(term)}."
+        )
+    if model.defines("score_unit"):
+        call(model, "score_unit", term, theta, row, shape=() if method == "loglik" else None)
+
+
+def _require_unseen_unread(model: Model, data: Data) -> None:
+    """Refuse a model whose criterion reads what stands in for a missing outcome."""
+    for name in model.may_be_missing:
+        if len(unseen := np.argwhere(data[name + SEEN] == 0)):
+            row = jax.tree.map(lambda column: column[unseen[0, 0]], data)
+            other = row | {name: np.where(row[name + SEEN] == 0, 1.5 * row[name] + 1, row[name])}
+            if not np.array_equal(_term(model, row), _term(model, other), equal_nan=True):
+                raise ModelError(
+                    f"{type(model).__name__} reads {name!r} in rows that lack it. Leave it out "
+                    f'there, as in jnp.where(row["{name}{SEEN}"], term, 0).'
+                )
+
+
+@kernel
+def _term(model: Any, row: Row) -> Array:
+    model = kind_of(model).model
+    theta = Theta(_typical(model), model.names)
+    if is_simulated(model):
+        return jnp.hstack(jax.tree.leaves(model.statistics(row)))
+    return getattr(model, _scoring(model))(_scene(model, theta, row)[0], theta, row)
+
+
 def _scene(model: Model, theta: Theta, row: Row) -> tuple[Any, tuple[Any, ...], Any]:
     """A p to try, the arguments of Ψ that follow θ, and the shape that Ψ must return."""
     if isinstance(model, SampledModel):
+        row = any_state(model) if TARGETS in row else row
         sieve, guess = model.sieve(), jnp.asarray(call(model, "guess", theta, row), dtype=float)
         degree = getattr(sieve, "degree", 1)
         features = jnp.ones_like(call(model, "features", row, degree), dtype=float)
         return Expansion(model, degree, jnp.tensordot(features, guess, 0)), (row,), guess.shape
     if isinstance(model, ContinuousModel):
-        state, p = call(model, "state", row), stand_in(model, theta)
+        state = jnp.zeros(state_dimensions(model)) if TARGETS in row else call(model, "state", row)
+        p = stand_in(model, theta)
         return p, (state,), p(state).shape
     where = (row,) if isinstance(model, SeparableModel) else ()
     guess = jnp.asarray(call(model, "guess", theta, *where), dtype=float)
@@ -197,6 +247,8 @@ def _probe(model: Any, data: Data, method: str | None) -> Probe:
             # A guess is often flat, which could hide the effect of a wrong element.
             p = p + 0.01 * (1.5 + jnp.sin(vector.sum() + jnp.arange(p.size))).reshape(p.shape)
         own: Callable[..., Any] = getattr(model, method or _scoring(model))
+        if method is None and is_simulated(model):
+            own = lambda p, theta, row: model.statistics(row)  # noqa: E731
         gap = model.residual(p, theta, *where) if isinstance(model, SeparableModel) else None
         return gap, own(p, theta, row)
 

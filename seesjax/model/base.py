@@ -1,11 +1,11 @@
 """What every model shares. A model subclasses one of the kinds beside this module.
 
-It must write its equilibrium, as `psi` or `residual`, and how data are scored, as `loglik` or
-`moments`. Every other method has a default that suits a simple model, and is in `hooks`.
+It must write its equilibrium, as `psi` or `residual`, and how data are scored, as `loglik`,
+`moments` or `statistics`. Every other method has a default, and is in `hooks`.
 """
 
 from collections.abc import Collection
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 from jax import Array
@@ -49,6 +49,9 @@ class Model(Watched, Simulation, ReadingData, SolverHints, FamilyHooks, FormerMo
     unit_column: ClassVar[str | None] = None
     """Rows that share a value in this column are one independent observation."""
 
+    may_be_missing: ClassVar[tuple[str, ...]] = ()
+    """Outcomes that some rows lack by design. Beside each, `row["<name>_seen"]` is 1 or 0."""
+
     if TYPE_CHECKING:
 
         @property
@@ -81,6 +84,16 @@ class Model(Watched, Simulation, ReadingData, SolverHints, FamilyHooks, FormerMo
         A model that writes this may return an array from `loglik`, such as one for each type.
         """
         return total
+
+    @default
+    def statistics(self, row: Row) -> Any:
+        """For simulated moments: one observed unit's statistics, as an array or a dict."""
+        raise missing(self, "statistics", "a fit to rows by simulated moments")
+
+    @default
+    def draw_statistics(self, key: Array, p: Any, theta: Theta) -> Any:
+        """The same for one simulated unit. A field `simulations` says how many there are."""
+        raise missing(self, "draw_statistics", "the method of simulated moments")
 
     @default
     def calibrate(self, data: Data, weights: Array) -> Self:

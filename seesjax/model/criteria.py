@@ -6,7 +6,7 @@ hold zeros, so that arrays keep the shape of the data however unequal the units 
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -32,7 +32,22 @@ class Criterion(eqx.Module):
     method: eqx.AbstractClassVar[str]
     """The model's method that scores one row."""
 
+    reads_rows: ClassVar[bool] = True
+    """If not, its terms come from `simulate`, which reads the whole equilibrium."""
+    is_simulated: ClassVar[bool] = False
+
     weights: eqx.AbstractVar[Array]
+
+    def scorer(self, model: Model) -> Callable[..., Array]:
+        """The function of (p, θ, row) that scores one row."""
+        return getattr(model, self.method)
+
+    def simulate(self, model: Model, p: Any, theta: Array) -> Array:
+        raise NotImplementedError
+
+    def score_noise(self, terms: Array, slopes: Array) -> Any:
+        """The variance of ℓ's gradient that the units' `scores` do not show."""
+        return 0.0
 
     def terms(self, model: Model, data: Data, theta: Array, by_row: Array) -> Array:
         """The units' terms, from what `method` returned in each row."""

@@ -14,6 +14,7 @@ from seesjax.data.formulas import bind_formulas, read_covariate
 from seesjax.errors import ModelError
 from seesjax.model.markets import by_market
 from seesjax.model.parameters import Theta, scalars
+from seesjax.numerics.arrays import xp
 from seesjax.sieves import Observed, PenaltyPoints, Sieve, Table
 from seesjax.status import Status
 
@@ -26,6 +27,9 @@ Data = dict[str, Any]
 Row = dict[str, Array]
 """One observation of `Data`."""
 
+SEEN = "_seen"
+"""After the name of an outcome that may be missing: 1 where it is not."""
+
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
@@ -33,6 +37,13 @@ def default(method: _Method) -> _Method:
     """Mark a method that stands in until a model writes its own."""
     vars(method)["is_default"] = True
     return method
+
+
+def with_stand_ins(name: str, values: Any) -> Data:
+    """An outcome that may be NaN, with a seen value in each gap so that a model stays finite."""
+    seen = xp.isfinite(values)
+    first = xp.where(seen.any(), values.ravel()[xp.argmax(seen)], 1.0)
+    return {name: xp.where(seen, values, first), name + SEEN: seen.astype(float)}
 
 
 def missing(model: Any, method: str, purpose: str) -> ModelError:
@@ -82,7 +93,12 @@ class ReadingData:
     @default
     def encode_outcomes(self: Any, frame: "Frame") -> Data:
         """Read the outcomes into checked arrays."""
-        arrays = {name: frame.numeric(name) for name in self.outcomes}
+        arrays = {x: frame.numeric(x) for x in self.outcomes if x not in self.may_be_missing}
+        for name in self.may_be_missing:
+            (seen,) = np.nonzero(~frame.missing(name))
+            values = np.full(frame.n_rows, np.nan)
+            values[seen] = frame.take(seen).numeric(name) if len(seen) else []
+            arrays |= with_stand_ins(name, values)
         return by_market(self.market_column, frame, arrays)
 
     @default
@@ -92,7 +108,10 @@ class ReadingData:
     @default
     def decode(self: Any, data: Data) -> dict[str, np.ndarray]:
         """Turn drawn NumPy arrays back into columns. `data` may hold the outcomes alone."""
-        return data
+        columns = dict(data)
+        for name in self.may_be_missing:
+            columns[name] = np.where(columns.pop(name + SEEN), columns[name], np.nan)
+        return columns
 
 
 class SolverHints:

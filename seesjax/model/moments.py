@@ -11,16 +11,16 @@ from jax import Array
 
 from seesjax.errors import ModelError
 from seesjax.model.base import Data, Model
-from seesjax.model.criteria import UNIT, Criterion, unweighted
+from seesjax.model.criteria import UNIT, Criterion
 from seesjax.model.instruments import instruments_of
 from seesjax.model.markets import MEMBERS
 from seesjax.numerics.arrays import segment_sum, xp
 
-WEIGHTINGS = ("one-step", "two-step")
+WEIGHTINGS = ("one-step", "two-step", "diagonal")
 
 
 def has_moments(model: Model) -> bool:
-    """Whether the model is scored by `moments`. A likelihood comes first."""
+    """Whether the model is scored by moments, simulated or not. A likelihood comes first."""
     return not model.defines("loglik")
 
 
@@ -91,6 +91,21 @@ class Moments(Criterion):
             table = segment_sum(table, self.heads, len(table))
         return table - xp.outer(self._is_head, self.mean(terms) + self.centre)
 
+    @property
+    def observed(self) -> Array | None:
+        """The data's side of the moments, where that can be told from the model's."""
+        return None
+
+    def noise(self, terms: Array) -> Array:
+        """The variance of g that the units' `deviations` do not show."""
+        return xp.zeros(2 * self.mean(terms).shape)
+
+    def score_noise(self, terms: Array, slopes: Array) -> Any:
+        if not self.is_simulated:
+            return 0.0
+        pull = self.scale * self.count * self.root.T @ (self.root @ slopes)
+        return pull.T @ self.noise(terms) @ pull
+
     def whitened(self, terms: Array) -> Array:
         """The vector whose squared length is −2ℓ."""
         mean = self.mean(terms)
@@ -108,20 +123,17 @@ class Moments(Criterion):
         return -self.scale * self.deviations(terms) @ (self.root.T @ (self.root @ slopes))
 
 
-def example_criterion(model: Model, data: Data) -> Criterion:
-    """The model's criterion with equal weights, from which to learn shapes and costs."""
-    if not has_moments(model):
-        return unweighted(data)
-    weights = xp.ones(data[MEMBERS].size) if MEMBERS in data else unweighted(data).weights
-    return Moments.of(model, data, weights)
-
-
 class Weighting(eqx.Module):
     """`fit`'s option, as arrays. `matrix` is that of the first step, or None for the default."""
 
     two_step: Any
     matrix: Any = None
     centre: Any = None
+    diagonal: bool = eqx.field(static=True, default=False)
+
+    def part_of(self, spread: Array) -> Array:
+        """What is inverted for the weights, of the moments' variance."""
+        return xp.diag(xp.diagonal(spread)) if self.diagonal else spread
 
     @staticmethod
     def build(model: Model, weighting: Any) -> "Weighting | None":
@@ -134,7 +146,7 @@ class Weighting(eqx.Module):
                 )
             return None
         if weighting is None or (isinstance(weighting, str) and weighting in WEIGHTINGS):
-            return Weighting(np.asarray(weighting != "one-step"))
+            return Weighting(np.asarray(weighting != "one-step"), diagonal=weighting == "diagonal")
         return Weighting(np.asarray(False), _given_matrix(weighting))
 
 
@@ -147,7 +159,8 @@ def _given_matrix(weighting: Any) -> Any:
         matrix = np.empty(0)
     if matrix.ndim != 2 or len(matrix) != matrix.shape[1] or matrix.size == 0:
         raise ValueError(
-            f'`weighting` must be "one-step", "two-step" or a square matrix, not {weighting!r:.60}.'
+            '`weighting` must be "one-step", "two-step", "diagonal" or a square matrix, '
+            f"not {weighting!r:.60}."
         )
     diagonal = matrix.diagonal()
     if np.isfinite(matrix).all() and (diagonal > 0).all():
@@ -171,6 +184,7 @@ class MomentFit(eqx.Module):
         onward: Where another search should start.
         two_step: Whether the weighting matrix inverts an estimate of S.
         calibrated: Whether the model estimates something ahead of θ, which S leaves out.
+        observed: The data's statistics, in the method of simulated moments.
     """
 
     root: Array
@@ -182,6 +196,7 @@ class MomentFit(eqx.Module):
     onward: Array
     two_step: Array
     calibrated: Array
+    observed: Array | None = None
 
     @property
     def objective(self) -> Array:

@@ -14,6 +14,7 @@ from seesjax.errors import ModelError, require_choice, require_count
 from seesjax.model.base import Model
 from seesjax.model.moments import Weighting, has_moments
 from seesjax.model.parameters import require_known, scalars, spread
+from seesjax.model.simulated import is_simulated
 
 COV_TYPES = ("hessian", "opg", "robust", "cluster")
 
@@ -37,6 +38,8 @@ class Options(eqx.Module):
     starts: int = eqx.field(static=True)
     calibration_noise: bool = eqx.field(static=True, default=False)
     weighting: Weighting | None = None
+    draws: Any = None
+    """The two words of the key from which simulated moments draw."""
     anchor: Any = None
     """A θ whose labels, such as the order of types, an estimate is to keep."""
 
@@ -81,7 +84,13 @@ class Options(eqx.Module):
             starts=int(starts),
             calibration_noise=cov_type in ("robust", "cluster") and model.defines("calibrate"),
             weighting=Weighting.build(model, weighting),
+            draws=_words(seed) if is_simulated(model) else None,
         )
+
+
+def _words(seed: Any) -> Any:
+    arrays = jnp if isinstance(seed, jax.Array) else np
+    return arrays.stack([seed >> 32, seed]).astype(np.uint32)
 
 
 def theta_vector(model: Model, params: Values) -> np.ndarray:

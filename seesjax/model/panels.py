@@ -3,9 +3,9 @@
 import numpy as np
 
 from seesjax.data.frame import Frame
+from seesjax.data.periods import PERIOD, time_order
 
-PERIOD = "period"
-"""The column that orders a unit's rows in time."""
+__all__ = ["PERIOD", "earliest_rows"]
 
 
 def earliest_rows(frame: Frame, unit: str | None) -> np.ndarray:
@@ -16,5 +16,5 @@ def earliest_rows(frame: Frame, unit: str | None) -> np.ndarray:
     if unit is None or unit not in frame:
         return np.arange(frame.n_rows)
     codes = frame.labels(unit)
-    order = np.lexsort((frame.labels(PERIOD), codes) if PERIOD in frame else (codes,))
+    order = np.lexsort((time_order(frame, PERIOD), codes) if PERIOD in frame else (codes,))
     return order[np.unique(codes[order], return_index=True)[1]][codes]

@@ -63,6 +63,7 @@ class Solution(eqx.Module):
     A fixed parameter has variance 0. One that ended on a bound has variance NaN, and the
     others' covariance treats it as fixed. `gradient_norm` is the length of the remaining Newton
     step, in standard errors. `culprits` marks the parameters that a failure is due to.
+    `robust_ratios` differ from 1 where robust standard errors clearly differ from the Hessian's.
     """
 
     theta: Array
@@ -81,6 +82,7 @@ class Solution(eqx.Module):
     culprits: Array | None = None
     check: Check | None = None
     moments: MomentFit | None = None
+    robust_ratios: Array | None = None
 
     @property
     def std_errors(self) -> Array:

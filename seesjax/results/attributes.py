@@ -43,6 +43,16 @@ class Attributes:
         return float(self._record.solution.loglik)
 
     @property
+    def aic(self) -> float | None:
+        """Akaike's criterion, 2k − 2ℓ, for k free parameters. None without a true likelihood."""
+        return self._penalised(2.0)
+
+    @property
+    def bic(self) -> float | None:
+        """Schwarz's criterion, k·ln(n) − 2ℓ, where n counts the units if rows come in units."""
+        return self._penalised(np.log(self._record.units or self._record.nobs or 1))
+
+    @property
     def objective(self) -> float | None:
         """N · g'Wg for a model with moments, whose `loglik` is minus half of this."""
         return moments.objective(self._record)
@@ -105,6 +115,13 @@ class Attributes:
         """Normal confidence intervals, in the columns `lower` and `upper`."""
         record = self._record
         return pd.DataFrame(normal_interval(record.theta, record.std_errors, level), self._index())
+
+    def _penalised(self, each: float) -> float | None:
+        record = self._record
+        if record.solution.moments is not None or not record.efficient:
+            return None
+        free = len(record.names) - len(record.fixed)
+        return float(each * free - 2 * self.loglik) if record.converged else np.nan
 
     def _index(self) -> pd.Index:
         return pd.Index(self._record.names, name="parameter")

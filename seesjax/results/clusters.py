@@ -24,6 +24,8 @@ _COVARIANCES = {
 
 def observations(record: Record) -> str:
     """The size of the sample, as a summary gives it."""
+    if record.from_targets:
+        return "none, as the moments are given"
     units = f" in {record.units:,} units" if record.units else ""
     weights = f", weighted by {record.weights}" if record.weights else ""
     return f"{record.nobs:,}{units}{weights}"
@@ -46,6 +48,14 @@ def cautions(record: Record) -> list[str]:
             f"with as few as {groups} {what}, these standard errors are unreliable, and often "
             "far too small."
         )
+    ratios = record.solution.robust_ratios
+    if ratios is not None and record.cov_type == "hessian" and np.any(ratios != 1):
+        worst = np.abs(np.log(ratios)).argmax()
+        found.append(
+            "the Hessian and the scores disagree, so the likelihood may be misspecified: the "
+            f"robust standard error of {record.names[worst]} is {ratios[worst]:.2g} times the one "
+            'shown. Refit with cov_type="robust".'
+        )
     if record.weights and record.cov_type in ("hessian", "opg"):
         found.append(
             f'cov_type="{record.cov_type}" does not allow for sampling weights. Use "robust".'
@@ -60,10 +70,12 @@ def weights_of(fit: FitContext, frame: Frame) -> np.ndarray | None:
     fit's if they have the same row labels.
     """
     design = fit.design
-    if design.weights is None:
+    named = [name for name in (design.weights, design.counts) if name is not None]
+    if not named:
         return None
-    if frame is not design.frame and design.weights in frame:
-        return Survey(frame, weights=design.weights).row_weights()
+    if frame is not design.frame and all(name in frame for name in named):
+        new = Survey(frame, weights=design.weights, counts=design.counts)
+        return new.row_weights() * new.row_counts()
     return design.weights_by_label(frame.index)
 
 

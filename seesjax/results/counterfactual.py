@@ -13,9 +13,10 @@ from seesjax.errors import ConvergenceWarning, ModelError
 from seesjax.io.table import Table
 from seesjax.kinds.registry import kind_of
 from seesjax.kinds.validation import check_indices
+from seesjax.model.base import Model
 from seesjax.results.clusters import weights_of
 from seesjax.results.context import FitContext
-from seesjax.results.derived import known_note, replaced
+from seesjax.results.derived import replaced, with_model
 from seesjax.results.intervals import delta_notes, delta_std_errors, interval_table, require_level
 from seesjax.results.record import Record
 from seesjax.results.rows import Rows, evaluate, fitted_branch
@@ -54,6 +55,7 @@ def predict(
     params: Mapping[str, float] | None,
     baseline: Any,
     level: float,
+    model: Model | None = None,
 ) -> Prediction:
     """Compare `data` under `params` with `baseline` under the estimates."""
     record.require_converged("A prediction")
@@ -63,10 +65,19 @@ def predict(
             "own counterfactuals, or `derive`."
         )
     require_level(level)
-    theta, known = replaced(record, fit.model, params)
-    frame, after = _predict(record, fit, data, theta)
+    if record.from_targets and data is None:
+        raise ValueError(
+            "This fit matched Targets, which have no rows. Give rows, or use `derive`."
+        )
+    baseline = data if record.from_targets and baseline is None else baseline
+    scenario = replaced(record, fit.model, params)
+    frame, after = _predict(record, with_model(fit, model), data, scenario.theta, model is None)
     base, before = _predict(record, fit, baseline, record.theta)
-    after.jacobian[..., known] = 0
+    if after.names != before.names:
+        raise ModelError(
+            f"The new model predicts {after.names}, and the fitted one {before.names}."
+        )
+    after = after._replace(jacobian=scenario.in_estimates(after.jacobian))
     weights, base_weights = weights_of(fit, frame), weights_of(fit, base)
 
     hint = kind_of(fit.model).where_unsolved
@@ -79,7 +90,13 @@ def predict(
     if lost:
         warnings.warn(" ".join(lost), ConvergenceWarning, stacklevel=3)
     notes = [f"WARNING: {text}" for text in lost] + delta_notes(record, level)
-    notes += known_note(record, theta, known)
+    notes += scenario.notes
+    rows_alone = data is not None and model is None and not scenario.changed.any()
+    if rows_alone and not kind_of(fit.model).by_row:
+        notes.append(
+            "The equilibrium does not read the rows, so it is the fitted one. To move it, change "
+            "`params`, or give a `model` with other fields."
+        )
     if record.weights and (weights is None or base_weights is None):
         notes.append(f"New rows without the column {record.weights!r} count equally.")
 
@@ -104,10 +121,12 @@ def predict(
     )
 
 
-def _predict(record: Record, fit: FitContext, data: Any, theta: np.ndarray) -> tuple[Frame, Rows]:
+def _predict(
+    record: Record, fit: FitContext, data: Any, theta: np.ndarray, as_fitted: bool = True
+) -> tuple[Frame, Rows]:
     frame = fit.frame if data is None else Frame(data)
     covariates = fit.model.encode_covariates(frame)
-    if data is None:
+    if data is None and as_fitted:
         # The user may have changed the columns in place since the fit.
         covariates = {name: fit.data[name] for name in covariates}
     check_indices(fit.model, covariates, frame, "predict")

@@ -1,25 +1,35 @@
 """Any function of the fitted model and its equilibrium, as a table with standard errors."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from seesjax.data.formulas import bind_once
 from seesjax.data.frame import Frame
 from seesjax.data.survey import source_rows
 from seesjax.errors import ConvergenceWarning, ModelError
 from seesjax.io.table import Table
 from seesjax.kinds import registry
+from seesjax.kinds.validation import check_definition
 from seesjax.model.base import Data, Model
 from seesjax.model.markets import MEMBERS, lay_out
 from seesjax.model.options import given_values
-from seesjax.model.parameters import Theta
+from seesjax.model.parameters import Theta, spread
 from seesjax.model.weights import WEIGHT, with_units
 from seesjax.results.clusters import weights_of
 from seesjax.results.context import FitContext
-from seesjax.results.functions import as_arrays, differentiating, flatten, is_finite, name_of
+from seesjax.results.functions import (
+    as_arrays,
+    differentiating,
+    flatten,
+    is_finite,
+    linearise_at_estimates,
+    name_of,
+)
 from seesjax.results.intervals import delta_notes, delta_std_errors, interval_table, require_level
 from seesjax.results.record import Record
 from seesjax.results.rows import fitted_branch, linearise
@@ -43,18 +53,20 @@ def derive(
     """The delta method for `function(model, theta, p, data, *args)`."""
     record.require_converged("A derived quantity")
     require_level(level)
-    theta, known = replaced(record, fit.model, params)
+    scenario = replaced(record, fit.model, params)
     frame = fit.frame if data is None else Frame(data)
     arrays = fit.data if data is None else encode(fit.model, frame)
     arrays = arrays | {WEIGHT: _laid_out_weights(fit, frame, arrays)}
     guess = fitted_branch(record, fit.model, fit.frame.index, frame.index)
     with differentiating(function):
-        named, slopes, found = linearise(fit, _call, theta, arrays, guess, function, tuple(args))
+        named, slopes, found = linearise(
+            fit, _call, scenario.theta, arrays, guess, function, tuple(args)
+        )
     labels, values, jacobian = flatten(named, slopes)
     rows = _labelled(named, labels, index)
-    jacobian[:, known] = 0
+    jacobian = scenario.in_estimates(jacobian)
 
-    notes = delta_notes(record, level) + known_note(record, theta, known)
+    notes = delta_notes(record, level) + scenario.notes
     doubt = ""
     if not found.all():
         places = f" in {np.sum(~found):,} of {found.size:,} markets" if found.ndim else ""
@@ -77,7 +89,7 @@ def steady_state(
     """The model's `long_run` at the estimates and, with `params`, there too and the change."""
     record.require_converged("A steady state")
     require_level(level)
-    theta, known = replaced(record, fit.model, params)
+    scenario = replaced(record, fit.model, params)
     arrays = fit.data | {WEIGHT: _laid_out_weights(fit, fit.frame, fit.data)}
     guess = fitted_branch(record, fit.model, fit.frame.index, fit.frame.index)
 
@@ -90,14 +102,14 @@ def steady_state(
 
     labels, values, jacobian = at(record.theta)
     index = pd.Index(labels, name="quantity")
-    if known.any():
-        _, later, slopes = at(theta)
-        slopes[:, known] = 0
+    if scenario.changed.any():
+        _, later, slopes = at(scenario.theta)
+        slopes = scenario.in_estimates(slopes)
         values = np.concatenate([values, later, later - values])
         jacobian = np.concatenate([jacobian, slopes, slopes - jacobian])
         cases = pd.Index(["fitted", "counterfactual", "change"], name="case")
         index = pd.MultiIndex.from_product([cases, index])
-    notes = delta_notes(record, level) + known_note(record, theta, known)
+    notes = delta_notes(record, level) + scenario.notes
     errors = delta_std_errors(record, jacobian)
     return interval_table(index, values, errors, level, "Steady state", notes)
 
@@ -108,19 +120,59 @@ def _long_run(model: Any, theta: Theta, p: Any, data: Data) -> Any:
     return model.long_run(p, theta, data, data[WEIGHT])
 
 
-def replaced(
-    record: Record, model: Model, params: Mapping[str, Any] | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The estimates with `params` in their place, and which those are."""
+class Scenario(NamedTuple):
+    """θ in a counterfactual, which of its elements `params` replaced, and its derivatives in θ̂."""
+
+    theta: np.ndarray
+    changed: np.ndarray
+    slopes: np.ndarray
+    notes: list[str]
+
+    def in_estimates(self, jacobian: np.ndarray) -> np.ndarray:
+        """Derivatives in this θ, as derivatives in the estimates."""
+        moving = self.changed & self.slopes.any(axis=1)
+        return np.where(self.changed, 0.0, jacobian) + jacobian[..., moving] @ self.slopes[moving]
+
+
+def replaced(record: Record, model: Model, params: Any) -> Scenario:
+    """The estimates with `params` in their place: numbers, or functions of the estimates."""
+    rules = {
+        name: x for name, x in (params.items() if hasattr(params, "items") else ()) if callable(x)
+    }
+    slopes = np.zeros((len(record.names),) * 2)
+    if params is not None and rules:
+        params = dict(params)
+        for name, rule in rules.items():
+            places = [record.names.index(x) for x in spread({name: 0}, record.names, "params")]
+            _, values, jacobian = linearise_at_estimates(record, rule)
+            params[name] = values if len(values) > 1 else values[0]
+            spread({name: params[name]}, record.names, "params")
+            slopes[places] = jacobian
     theta = given_values(model, params)
-    known = ~np.isnan(theta)
-    return np.where(known, theta, record.theta), known
+    changed = ~np.isnan(theta)
+    notes = [
+        f"{how}: {', '.join(f'{record.names[j]} = {theta[j]:g}' for j in np.flatnonzero(marks))}."
+        for how, marks in (
+            ("Taken as known", changed & ~slopes.any(axis=1)),
+            ("Computed from the estimates", slopes.any(axis=1)),
+        )
+        if marks.any()
+    ]
+    return Scenario(np.where(changed, theta, record.theta), changed, slopes, notes)
 
 
-def known_note(record: Record, theta: np.ndarray, known: np.ndarray) -> list[str]:
-    """What to print about parameters that were replaced."""
-    given = ", ".join(f"{record.names[j]} = {theta[j]:g}" for j in np.flatnonzero(known))
-    return [f"Taken as known: {given}."] if given else []
+def with_model(fit: FitContext, model: Model | None) -> FitContext:
+    """The fit, with another model that has the same parameters."""
+    if model is None:
+        return fit
+    check_definition(model)
+    model = bind_once(model, fit.frame)
+    if model.names != fit.model.names:
+        raise ModelError(
+            f"`model` must have the fitted parameters, {', '.join(fit.model.names)}, but has "
+            f"{', '.join(model.names)}."
+        )
+    return dataclasses.replace(fit, model=model)
 
 
 def encode(model: Model, frame: Frame) -> Data:

@@ -7,7 +7,7 @@ import numpy as np
 from seesjax._jax.calls import trace_scope
 from seesjax.errors import ModelError
 from seesjax.estimators.inference.distance import distance_to_mle
-from seesjax.kinds.registry import kind_of
+from seesjax.kinds.registry import KINDS_BY_NAME, kind_of
 from seesjax.model.solution import Check
 from seesjax.results.context import FitContext
 from seesjax.results.record import Record
@@ -47,7 +47,7 @@ def too_costly(record: Record, fit: FitContext | None) -> Distance | None:
     """What stands in for the distance where it should be computed only on request."""
     if record.solution.check is not None:
         return None
-    unknowns = 0
+    unknowns = 0 if KINDS_BY_NAME[record.kind].by_row else record.solution.fitted.p.size
     if fit is not None:
         unknowns = kind_of(fit.model).count_coupled(record.solution.fitted, _sieve(fit))
     if unknowns <= _MOST_UNKNOWNS_UNASKED:

@@ -4,9 +4,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from seesjax.io.plots import plot_fitted, plot_path
+from seesjax.io.plots import plot_fitted, plot_moments, plot_path
 from seesjax.kinds.registry import KINDS_BY_NAME
 from seesjax.results.intervals import normal_interval
+from seesjax.results.moments import table
 from seesjax.results.record import Record
 
 if TYPE_CHECKING:
@@ -37,3 +38,10 @@ def fitted(record: Record) -> "Figure":
     inputs = None if fit.inputs is None else np.asarray(fit.inputs)
     by_state = not KINDS_BY_NAME[record.kind].by_row
     return plot_fitted(np.asarray(fit.p), np.asarray(fit.residual), inputs, by_state, record.title)
+
+
+def moments(record: Record, level: float) -> "Figure":
+    """Fitted against observed moments."""
+    rows = table(record)
+    interval = normal_interval(rows["observed"].to_numpy(), rows["std_error"].to_numpy(), level)
+    return plot_moments(rows, interval, f"{record.title}\n{100 * level:g}% intervals")

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from jax.scipy.special import gammaincc
 
 from seesjax.console import printable
 from seesjax.io.table import Table
@@ -35,6 +34,8 @@ class ChiSquaredTest:
 
     @property
     def p_value(self) -> float:
+        from scipy.special import gammaincc
+
         return float(gammaincc(self.df / 2, self.statistic / 2))
 
     def __repr__(self) -> str:
@@ -45,7 +46,7 @@ class ChiSquaredTest:
 def delta_method(record: Record, function: Function, level: float) -> Table:
     """Estimates, standard errors and intervals for each value of the function."""
     record.require_converged("The delta method")
-    labels, values, jacobian = _linearise(record, function)
+    labels, values, jacobian = linearise_at_estimates(record, function)
     index = pd.Index(labels, name="quantity")
     errors = delta_std_errors(record, jacobian)
     return interval_table(index, values, errors, level, notes=delta_notes(record, level))
@@ -54,7 +55,9 @@ def delta_method(record: Record, function: Function, level: float) -> Table:
 def wald_test(record: Record, null: Mapping[str, float] | Function) -> ChiSquaredTest:
     """r' (R V R')⁻¹ r, for restrictions r(θ) = 0 with Jacobian R."""
     record.require_converged("A Wald test")
-    labels, values, jacobian = _linearise(record, null if callable(null) else _equal(record, null))
+    labels, values, jacobian = linearise_at_estimates(
+        record, null if callable(null) else _equal(record, null)
+    )
     errors = delta_std_errors(record, jacobian)
     untestable = [label for label, error in zip(labels, errors, strict=True) if not error > 0]
     if untestable:
@@ -127,7 +130,9 @@ def name_of(function: Callable[..., Any]) -> str:
     return getattr(function, "__name__", repr(function))
 
 
-def _linearise(record: Record, function: Function) -> tuple[list[str], np.ndarray, np.ndarray]:
+def linearise_at_estimates(
+    record: Record, function: Function
+) -> tuple[list[str], np.ndarray, np.ndarray]:
     def at(vector: Array) -> Any:
         arrays = as_arrays(function(Theta(vector, tuple(record.names))), function)
         return arrays, arrays

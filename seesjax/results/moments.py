@@ -3,8 +3,10 @@
 import dataclasses
 
 import numpy as np
+import pandas as pd
 
 from seesjax.errors import ModelError
+from seesjax.io.table import Table
 from seesjax.model.moments import MomentFit, Weighting
 from seesjax.model.options import Options
 from seesjax.results.functions import ChiSquaredTest
@@ -21,10 +23,7 @@ def objective(record: Record) -> float | None:
 
 def j_test(record: Record) -> ChiSquaredTest:
     """Hansen's test that the moments beyond those that identify θ hold too."""
-    fit = record.solution.moments
-    if fit is None:
-        raise ModelError(f"The J test needs `moments`, and {record.model} writes `loglik`.")
-    record.require_converged("The J test")
+    fit = _fit_of(record, "The J test")
     if (reason := _no_test(record, fit)) is not None:
         raise ValueError(f"There is no J test: {reason}")
     moving = _moving(record)
@@ -42,12 +41,59 @@ def j_test(record: Record) -> ChiSquaredTest:
     return ChiSquaredTest("Hansen's J test", float(statistic), df, tuple(notes))
 
 
+def table(record: Record) -> Table:
+    """Observed and fitted moments."""
+    fit = _fit_of(record, "A table of moments")
+    observed = np.zeros_like(fit.mean) if fit.observed is None else fit.observed
+    fitted = fit.mean if fit.observed is None else observed - fit.mean
+    columns = {"observed": observed, "fitted": fitted, "difference": fitted - observed}
+    note = "The standard error is that of the difference, were θ known."
+    return Table(columns | {"std_error": _errors(fit)}, _names(record), notes=[note])
+
+
+def sensitivity(record: Record, scaled: bool) -> Table:
+    """−(G'WG)⁻¹G'W, with a row for each moment."""
+    fit, moving = _fit_of(record, "Sensitivity"), _moving(record)
+    whitened = fit.root @ fit.slopes[:, moving]
+    sizes = np.linalg.norm(whitened, axis=0)
+    effects = -(np.linalg.pinv(whitened / sizes) @ fit.root).T / sizes
+    unit = "by 1"
+    if scaled:
+        effects, unit = (
+            effects * _errors(fit)[:, None] / record.std_errors[moving],
+            "by one of its own",
+        )
+    columns = pd.Index([record.names[j] for j in moving], name="parameter")
+    note = (
+        f"The change in each estimate{', in standard errors,' * scaled} as a moment rises {unit}."
+    )
+    return Table(effects, _names(record), columns, notes=[note])
+
+
+def _fit_of(record: Record, purpose: str) -> MomentFit:
+    if (fit := record.solution.moments) is None:
+        raise ModelError(f"{purpose} needs `moments`, and {record.model} writes `loglik`.")
+    record.require_converged(purpose)
+    return fit
+
+
+def _names(record: Record) -> pd.Index:
+    assert record.solution.moments is not None
+    return pd.Index(record.moment_names or range(len(record.solution.moments.mean)), name="moment")
+
+
+def _errors(fit: MomentFit) -> np.ndarray:
+    return np.sqrt(np.diagonal(fit.spread) / fit.count)
+
+
 def facts(record: Record) -> list[str]:
     """A summary's lines in place of the log-likelihood; none for a likelihood."""
     fit = record.solution.moments
     if fit is None:
         return []
     steps = "two-step" if fit.two_step else "one-step"
+    if fit.observed is not None:
+        steps = "simulated"
     lines = [f"GMM objective: {float(fit.objective):.6g} ({len(fit.mean)} moments, {steps})"]
     if record.converged and _no_test(record, fit) is None:
         lines += repr(j_test(record)).splitlines()
@@ -63,7 +109,7 @@ def recentred(record: Record, options: Options) -> Options:
     fit = record.solution.moments
     if fit is None or options.weighting is None:
         return options
-    matrix = fit.root.T @ fit.root if fit.two_step else options.weighting.matrix
+    matrix = fit.root.T @ fit.root if options.weighting.two_step else options.weighting.matrix
     return dataclasses.replace(options, weighting=Weighting(np.asarray(False), matrix, fit.mean))
 
 

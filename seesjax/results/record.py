@@ -8,6 +8,7 @@ import numpy as np
 
 from seesjax.kinds.registry import kind_of
 from seesjax.model.moments import MomentFit
+from seesjax.model.simulated import TARGETS, is_simulated, names_of
 from seesjax.model.solution import Check, Fitted, Path, Solution, Starts
 from seesjax.results.context import FitContext
 from seesjax.status import Status
@@ -43,6 +44,7 @@ class Record:
     weights: str | None = None
     attempt: str | None = None
     notes: list[str] = dataclasses.field(default_factory=list)
+    moment_names: list[str] | None = None
 
     @staticmethod
     def from_fit(fit: FitContext, solution: Solution) -> "Record":
@@ -55,7 +57,7 @@ class Record:
             names=list(model.names),
             fixed=[name for name, free in zip(model.names, options.free, strict=True) if not free],
             edges=[[edge for edge in pair if abs(edge) < np.inf] for pair in limits],
-            nobs=int(fit.frame.scored.sum()),
+            nobs=0 if TARGETS in fit.data else fit.design.count_observations(),
             model=type(model).__name__,
             kind=kind_of(model).name,
             estimator=fit.estimator.label,
@@ -70,6 +72,7 @@ class Record:
             if label == fit.estimator.label
             else f"Attempt {fit.answer.number + 1}: {label}",
             notes=list(fit.frame.notes),
+            moment_names=moment_names(fit),
         )
 
     @staticmethod
@@ -117,6 +120,10 @@ class Record:
         return [name for name, flag in flags if flag and name not in self.fixed]
 
     @property
+    def from_targets(self) -> bool:
+        return self.nobs == 0
+
+    @property
     def title(self) -> str:
         outcome = "converged" if self.converged else f"FAILED ({self.status.name.lower()})"
         return f"{self.model} by {self.estimator}: {outcome}"
@@ -128,6 +135,13 @@ class Record:
                 f"{purpose} needs a converged fit, and this {self.estimator} fit ended with "
                 f"{self.status}"
             )
+
+
+def moment_names(fit: FitContext) -> list[str] | None:
+    if TARGETS in fit.data:
+        return list(map(str, fit.frame.attrs["names"] or ())) or None
+    names = names_of(fit.model, fit.data) if is_simulated(fit.model) else None
+    return None if names is None else list(names)
 
 
 def _fields(instance: Any) -> dict[str, Any]:

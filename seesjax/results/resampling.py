@@ -81,6 +81,10 @@ def bootstrap(
 ) -> Bootstrap:
     """Refit from the estimate, with each row weighted by how often it was drawn."""
     record.require_converged("The bootstrap")
+    if record.from_targets:
+        raise ValueError(
+            "The bootstrap resamples rows, and this fit matched Targets, which have none."
+        )
     require_count(replications, 2, "replications")
     require_count(seed, 0, "seed")
     if executor is not None:
@@ -90,10 +94,13 @@ def bootstrap(
     options = dataclasses.replace(fit.options, start=record.theta, starts=1, **plain)
     options = recentred(record, options).labelled_like(fit.model, record.theta)
     units = np.arange(len(fit.sampling.counts)) if codes is None else codes
+    sizes = None
+    if fit.design.counts is not None and cluster is None and not fit.sampling.clusters:
+        sizes = fit.sampling.counts[np.unique(units, return_index=True)[1]]
     given = padded(fit.model, fit.data, fit.attempt)
     given = given if BATCHES in given.data else Padded(fit.data)
     sampling, count = given.sampling(fit.sampling), int(units.max()) + 1
-    samples = Resampled(given.data, sampling, units[given.places], count, replications, seed)
+    samples = Resampled(given.data, sampling, units[given.places], count, replications, seed, sizes)
     experiment = Experiment(fit.model, (fit.estimator,), options, samples, fit.answer.place)
     with trace_scope(), workers_for([portable(experiment)], replications, executor) as workers:
         records = gather([Backlog(0, [range(replications)])], workers, progress)

@@ -131,7 +131,7 @@ class Result(Attributes):
         self,
         function: Callable[..., Any],
         data: Any = None,
-        params: Mapping[str, float] | None = None,
+        params: Mapping[str, Any] | None = None,
         *,
         args: tuple[Any, ...] = (),
         index: Any = None,
@@ -169,6 +169,25 @@ class Result(Attributes):
         """Hansen's test of the over-identifying moments, valid under any weighting."""
         return moments.j_test(self._record)
 
+    def moments(self) -> Table:
+        """The observed moments beside the fitted ones, with the standard error of each moment.
+
+        A model that writes `moments` fits their means, which should be 0.
+        """
+        return moments.table(self._record)
+
+    def sensitivity(self, scaled: bool = False) -> Table:
+        """How far each estimate moves when one moment rises by 1 in the data.
+
+        It is the measure of Andrews, Gentzkow and Shapiro (2017). If `scaled`, both are in their
+        standard errors.
+        """
+        return moments.sensitivity(self._record, scaled)
+
+    def plot_moments(self, level: float = 0.95) -> "Figure":
+        """The fitted moments against the observed ones and their intervals."""
+        return figures.moments(self._record, level)
+
     def bootstrap(
         self,
         replications: int = 400,
@@ -190,8 +209,9 @@ class Result(Attributes):
     def predict(
         self,
         data: Any = None,
-        params: Mapping[str, float] | None = None,
+        params: Mapping[str, Any] | None = None,
         *,
+        model: Model | None = None,
         baseline: Any = None,
         level: float = 0.95,
     ) -> counterfactual.Prediction:
@@ -199,15 +219,17 @@ class Result(Attributes):
 
         Args:
             data: New covariates; the estimation data by default.
-            params: Values that replace some of the estimates, and are taken as known.
+            params: What replaces some of the estimates. A number is taken as known. A function
+                of the estimates, such as `lambda theta: theta["benefit"] + 2`, keeps their error.
+            model: Another model with the same parameters, such as one with other fields.
             baseline: The covariates that the change is measured from, at the estimates; the
                 estimation data by default.
             level: The confidence level of the intervals.
         """
         fit = self._live("A prediction")
-        return counterfactual.predict(self._record, fit, data, params, baseline, level)
+        return counterfactual.predict(self._record, fit, data, params, baseline, level, model)
 
-    def steady_state(self, params: Mapping[str, float] | None = None, level: float = 0.95) -> Table:
+    def steady_state(self, params: Mapping[str, Any] | None = None, level: float = 0.95) -> Table:
         """Long-run means, such as the number of firms, once the distribution of states settles.
 
         With `params`, which replace some of the estimates and are taken as known, the table also
@@ -219,7 +241,7 @@ class Result(Attributes):
         self,
         n: int | None = None,
         *,
-        params: Mapping[str, float] | None = None,
+        params: Mapping[str, Any] | None = None,
         seed: int = 0,
         covariates: Any = None,
         periods: int | None = None,
@@ -235,7 +257,7 @@ class Result(Attributes):
         )
 
     def equilibria(
-        self, data: Any = None, params: Mapping[str, float] | None = None, *, grid: int = 2000
+        self, data: Any = None, params: Mapping[str, Any] | None = None, *, grid: int = 2000
     ) -> pd.DataFrame:
         """`sj.equilibria` at the estimates, by default for the estimation data."""
         values = self._estimates(params, "A list of equilibria")
@@ -273,9 +295,9 @@ class Result(Attributes):
             self._digests = nesting.digests(self._given("A likelihood-ratio test"))
         return nesting.Candidate(self._record, self._fit, self._digests)
 
-    def _estimates(self, params: Mapping[str, float] | None, purpose: str) -> dict[str, float]:
+    def _estimates(self, params: Mapping[str, Any] | None, purpose: str) -> dict[str, float]:
         self._record.require_converged(purpose)
-        theta, _ = derived.replaced(self._record, self._live(purpose).model, params)
+        theta = derived.replaced(self._record, self._live(purpose).model, params).theta
         return dict(zip(self._record.names, theta.tolist(), strict=True))
 
     def _live(self, purpose: str) -> FitContext:

@@ -29,10 +29,15 @@ def simulate(
 ) -> pd.DataFrame:
     """`sj.simulate` for the calibrated `model`, by default on the fit's rows and at its size."""
     labels = fit.frame.index
+    if record.from_targets:
+        if n is None:
+            raise ValueError("This fit matched Targets, which have no rows. Give `n`.")
+        return Population.build(model, covariates, periods).simulate(params, n, seed)
     if covariates is None:
         # Rows are matched to their fitted p by label, and the user's labels may repeat.
         covariates = fit.frame.to_pandas().reset_index(drop=True)
         labels = covariates.index
+        covariates = covariates.loc[labels.repeat(fit.design.row_counts())]
     population = Population.build(model, covariates, periods)
     assert population.rows is not None and population.pool is not None
     rows = population.rows

@@ -15,7 +15,8 @@ from seesjax.sieves.base import Basis, along_each_axis, second_differences, tens
 _ORDER = 2.5
 # This share of the knots stays evenly spread.
 _EVEN = 0.3
-_ROUGHNESS = 1e-9
+# Enough to bridge the intervals that no point reaches.
+_ROUGHNESS = 1e-4
 
 
 class AdaptiveSpline(Basis):

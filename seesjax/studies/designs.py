@@ -13,6 +13,9 @@ from seesjax.errors import require_count
 from seesjax.model.base import Model
 from seesjax.model.options import theta_vector
 
+DRAWS = "seesjax.draws"
+"""In the `attrs` of a study's sample: its `simulation_draws`, which `fit` then uses too."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Design:
@@ -35,6 +38,11 @@ def hashed_stream(*parts: object) -> np.ndarray:
 def replication_key(stream: Array, number: Array) -> Array:
     """The key of one replication. The generator is named, so JAX's settings cannot change it."""
     return jax.random.fold_in(jax.random.wrap_key_data(stream, impl="threefry2x32"), number)
+
+
+def simulation_draws(stream: Any, number: Any) -> Array:
+    """The words of the key from which one replication's simulated moments draw."""
+    return jax.random.key_data(jax.random.fold_in(replication_key(stream, number), 2**31))
 
 
 def build_designs(

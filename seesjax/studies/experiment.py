@@ -13,6 +13,7 @@ from seesjax.kinds.drawing import Truth
 from seesjax.model.base import Data, Model
 from seesjax.model.options import Options
 from seesjax.model.weights import Sampling
+from seesjax.studies.designs import simulation_draws
 from seesjax.studies.population import draw_replication
 
 # The bootstrap's generator has always drawn this many replications at a time.
@@ -33,6 +34,10 @@ class Samples(eqx.Module):
     @abc.abstractmethod
     def shapes(self, model: Model) -> Data:
         """The data of any sample, or just their shapes."""
+
+    @abc.abstractmethod
+    def draws(self, usual: Array, row: Array) -> Array:
+        """The sample's own key for simulated moments, as two words."""
 
     def for_program(self) -> "Samples":
         """Without what only the host reads, so that a change in that compiles nothing."""
@@ -56,6 +61,9 @@ class Simulated(Samples):
     def shapes(self, model: Model) -> Data:
         return eqx.filter_eval_shape(self.sample, model, np.uint32(0))[0]
 
+    def draws(self, usual: Array, row: Array) -> Array:
+        return simulation_draws(self.stream, row)
+
 
 class Resampled(Samples):
     """One sample's rows, weighted by how often each of `count` groups was drawn.
@@ -67,6 +75,7 @@ class Resampled(Samples):
     sampling: Sampling
     groups: Any
     states: Any
+    sizes: Any
     count: int = eqx.field(static=True)
 
     def __init__(
@@ -77,27 +86,33 @@ class Resampled(Samples):
         count: int,
         replications: int,
         seed: int,
+        sizes: np.ndarray | None = None,
     ) -> None:
         generator, states = np.random.default_rng(seed), []
         for _ in range(0, replications, _DRAWN_TOGETHER):
             state: Any = generator.bit_generator.state
             words = (divmod(x, 2**64) for x in state["state"].values())
             states.append([*next(words), *next(words), state["has_uint32"], state["uinteger"]])
-            _draw(generator, count)
+            _draw(generator, count, sizes)
         self.data, self.sampling, self.groups = data, sampling, groups
-        self.count = count
+        self.count, self.sizes = count, sizes
         self.states = np.array(states, np.uint64)
 
     def inputs(self, numbers: np.ndarray) -> np.ndarray:
         runs = {run: self._run(run) for run in np.unique(numbers // _DRAWN_TOGETHER).tolist()}
-        picks = (runs[run][k] for run, k in zip(*np.divmod(numbers, _DRAWN_TOGETHER), strict=True))
-        return np.array([np.bincount(x, minlength=len(x))[self.groups] for x in picks], float)
+        places = zip(*np.divmod(numbers, _DRAWN_TOGETHER), strict=True)
+        return np.array([runs[run][k][self.groups] for run, k in places], float)
 
     def sample(self, model: Model, row: Any) -> tuple[Data, Sampling, bool]:
         return self.data, self.sampling.resampled(row), True
 
     def shapes(self, model: Model) -> Data:
         return self.data
+
+    def draws(self, usual: Array, row: Array) -> Array:
+        # The counts are as good as a number for the sample.
+        places = jax.random.bits(jax.random.key(0), row.shape, np.uint32)
+        return simulation_draws(usual, (row.astype(np.uint32) * places).sum(dtype=np.uint32))
 
     def for_program(self) -> Samples:
         return eqx.tree_at(lambda own: (own.groups, own.states), self, (None, None))
@@ -111,7 +126,7 @@ class Resampled(Samples):
             "has_uint32": has_half,
             "uinteger": half,
         }
-        return _draw(np.random.Generator(source), self.count)
+        return _draw(np.random.Generator(source), self.count, self.sizes)
 
 
 class Experiment(eqx.Module):
@@ -146,5 +161,10 @@ def portable(experiment: Experiment) -> Experiment:
     return jax.tree.map(freed, experiment)
 
 
-def _draw(generator: np.random.Generator, count: int) -> np.ndarray:
-    return generator.integers(count, size=(_DRAWN_TOGETHER, count))
+def _draw(generator: np.random.Generator, count: int, sizes: np.ndarray | None) -> np.ndarray:
+    """How many times over each group is drawn. One of these `sizes` stands for that many."""
+    if sizes is not None:
+        drawn = generator.multinomial(int(sizes.sum()), sizes / sizes.sum(), _DRAWN_TOGETHER)
+        return drawn / np.maximum(sizes, 1)
+    picks = generator.integers(count, size=(_DRAWN_TOGETHER, count))
+    return np.array([np.bincount(each, minlength=count) for each in picks])

@@ -143,7 +143,7 @@ def _defaults(kind: type) -> dict[str, Any]:
     if any(default is inspect.Parameter.empty for default in defaults.values()):
         return defaults
     usual = kind()
-    return {name: getattr(usual, name, default) for name, default in defaults.items()}
+    return {name: vars(usual).get(name, default) for name, default in defaults.items()}
 
 
 def _brief(description: Any) -> str:

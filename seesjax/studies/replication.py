@@ -49,6 +49,8 @@ def replicate(job: Job, row: Array, start: Array | None) -> Verdict:
     """Make one sample, and each attempt on it. XLA drops all but the verdicts."""
     data, sampling, ok = job.samples.sample(job.model, row)
     options = job.options if start is None else dataclasses.replace(job.options, start=start)
+    if options.draws is not None:
+        options = dataclasses.replace(options, draws=job.samples.draws(options.draws, row))
     found = [Verdict.of(run(job.model, data, each, options, sampling)) for each in job.attempts]
     status, *numbers = (jnp.array(parts) for parts in zip(*found, strict=True))
     status = jnp.where(ok, status, int(Status.BAD_DRAW)).astype(jnp.int8)

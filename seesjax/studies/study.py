@@ -13,8 +13,9 @@ from seesjax.errors import require_between, require_count
 from seesjax.io.archive import FilePath, write_archive
 from seesjax.io.plots import plot_distributions
 from seesjax.io.table import Table
+from seesjax.model.simulated import is_simulated
 from seesjax.status import Status
-from seesjax.studies.designs import Design
+from seesjax.studies.designs import DRAWS, Design, simulation_draws
 from seesjax.studies.outline import Outline
 from seesjax.studies.population import Population
 from seesjax.studies.records import Records, from_saved
@@ -102,6 +103,8 @@ class Study:
         chosen = self._design(design)
         stream = chosen.stream(self._outline.seed)
         sample, _ = self._population.sample(chosen.theta, chosen.n, stream, replication)
+        if is_simulated(self._population.model):
+            sample.attrs[DRAWS] = simulation_draws(stream, replication).tolist()
         return note_formulas(sample, self._population.model)
 
     def plot(self, design: int | None = None) -> "Figure":

@@ -251,7 +251,7 @@ def test_a_result_works_again_once_the_edit_is_undone(notebook):
 
 @compiled
 def response(model, row):
-    return model.psi(jnp.ones(2), sj.core.parameters.Theta(jnp.ones(2), ("theta", "delta")), row)
+    return model.psi(jnp.ones(2), sj.extend.Theta(jnp.ones(2), ("theta", "delta")), row)
 
 
 def test_a_patched_built_in_model_is_not_taken_for_the_original(monkeypatch):

@@ -77,7 +77,10 @@ def test_a_row_of_weight_zero_is_not_there(fit_linear, survey):
     junk = survey.head(9).assign(w=0, y=np.nan, town="nowhere").rename(lambda label: label + 500)
     padded = fit_linear(pd.concat([junk, survey]), weights="w", cluster="town")
     plain = fit_linear(survey, weights="w", cluster="town")
-    assert padded.nobs == 120 and str(padded.summary()) == str(plain.summary())
+    note = "Dropped 9 of 129 rows, in which 'w' is 0"
+    assert padded.nobs == 120 and padded.summary().equals(plain.summary())
+    assert [x for x in padded.summary().notes if x != note] == list(plain.summary().notes)
+    assert note in padded.summary().notes
 
 
 def test_averages_are_weighted(fit_linear, survey, wls):

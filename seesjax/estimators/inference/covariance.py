@@ -65,7 +65,8 @@ def covariance(
     meat = xp.where(
         cov_type == COV_TYPES.index("opg"),
         products(influence, influence),
-        variance(whole, sampling, inflate=options.weighting is None),
+        variance(whole, sampling, inflate=options.weighting is None)
+        + criterion.score_noise(optimum.terms, optimum.slopes),
     )
     meat = xp.where(cov_type == COV_TYPES.index("hessian"), modelled, meat)
 

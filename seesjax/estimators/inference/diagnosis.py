@@ -24,7 +24,7 @@ _NO_SCORE, _NO_BEND = 1e-12, 1e-8
 # The share of a parameter's information that the others leave, if it has none of its own.
 _REDUNDANT = 1e-8
 # After these the information means nothing, so it is not consulted.
-_EXPLAINED = (*VOID, Status.OMEGA_TOO_LARGE)
+_EXPLAINED = (*VOID, Status.OMEGA_TOO_LARGE, Status.NOT_SMOOTH)
 
 
 def diagnose(

@@ -2,11 +2,11 @@
 
 from jax import Array
 
+from seesjax.kinds.criterion import criterion_of
 from seesjax.kinds.exact import Reference
 from seesjax.kinds.registry import calibrated, kind_of
 from seesjax.model.base import Data, Model
-from seesjax.model.criteria import Criterion, Likelihood, unit_weights
-from seesjax.model.moments import Moments
+from seesjax.model.criteria import unit_weights
 from seesjax.model.options import Options
 from seesjax.model.solution import Check, Solution
 from seesjax.numerics.arrays import xp
@@ -30,9 +30,9 @@ def distance_to_mle(
     weights = unit_weights(data) if weights is None else weights
     model = calibrated(model, data, weights)
     theta, box = solution.theta, Box(options.lower, options.upper, options.free)
-    criterion: Criterion = Likelihood.of(data, weights)
+    criterion, data = criterion_of(model, data, weights, options.draws)
     if (moments := solution.moments) is not None:
-        criterion = Moments.of(model, data, weights).weighted(moments.root, moments.scale, 0.0)
+        criterion = criterion.weighted(moments.root, moments.scale, 0.0)
     exact = kind_of(model).reference(data, criterion, sieve, solution.fitted, theta)
     return check_against(exact, theta, box)
 

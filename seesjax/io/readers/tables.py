@@ -17,6 +17,8 @@ from seesjax.io.readers.files import PathLike, read_text
 _SEPARATORS = (";", "\t", "|", ",", " ")
 _LINES_SAMPLED = 50
 _NUMBER = re.compile(r"[+−-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+_GROUPED = re.compile(r"[+−-]?\d{1,3}([.,'’ \u00a0\u202f]\d{3})+([.,]\d+)?")
+_GROUPINGS = ((",", "."), (".", ","), *((mark, ".,") for mark in "'’ \u00a0\u202f"))
 _NUMBERINGS = (("", 0), ("v", 1), ("x", 1), ("var", 1), ("column", 1), ("column_", 1))
 _ONE_MARK = " Use one decimal mark throughout, and no thousands separator."
 _MISSING = ("", ".", "na", "n/a", "#n/a", "nan", "null", "none")
@@ -38,7 +40,7 @@ class Line(NamedTuple):
     def is_data(self) -> bool:
         """Whether most of its cells are values, as opposed to a title or a header."""
         filled = [cell for cell in self.cells if cell]
-        values = sum(bool(_NUMBER.fullmatch(cell)) or cell.lower() in _WORDS for cell in filled)
+        values = sum(_is_number(cell) or cell.lower() in _WORDS for cell in filled)
         return 2 * values > len(filled)
 
 
@@ -95,6 +97,7 @@ class TextTable:
                     f"(the line starts with {line.cells[0]!r})."
                 )
         cells = {name: [line.cells[j] for line in self.lines] for name, j in positions.items()}
+        cells = {name: _without_thousands(column) for name, column in cells.items()}
         distinct = set().union(*cells.values())
         # Beside decimal points, a comma may as well mark thousands, so it is not guessed at.
         points = any("." in cell and _NUMBER.fullmatch(cell) for cell in distinct)
@@ -144,7 +147,7 @@ def read_table(path: PathLike) -> TextTable:
 
     def numbers_found(separator: str) -> int:
         cells = (cell for text in sample for cell in _split(text, separator))
-        return sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
+        return sum(map(_is_number, cells))
 
     try:
         separator = max(_SEPARATORS, key=numbers_found)
@@ -197,6 +200,22 @@ def _split(text: str, separator: str) -> list[str]:
         text = " ".join(text.split())
     cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True))
     return [cell.strip().strip("'") for cell in cells]
+
+
+def _is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell) or _GROUPED.fullmatch(cell))
+
+
+def _without_thousands(column: list[str]) -> list[str]:
+    """The cells with no thousands separator, if some cell shows that the mark can be no other."""
+    filled = [cell for cell in column if cell.lower() not in _WORDS]
+    for mark, decimal in _GROUPINGS:
+        mark_, decimal_ = re.escape(mark), f"[{re.escape(decimal)}]"
+        pattern = re.compile(rf"[+−-]?(0|[1-9]\d{{0,2}}({mark_}\d{{3}})*)({decimal_}\d+)?")
+        certain = re.compile(rf"{mark_}\d{{3}}({mark_}|{decimal_})" if mark in ".," else mark_)
+        if any(map(certain.search, filled)) and all(map(pattern.fullmatch, filled)):
+            return [x.replace(mark, "") if x.lower() not in _WORDS else x for x in column]
+    return column
 
 
 def _letters(heading: str) -> str:

@@ -39,7 +39,7 @@ class SieveEquations(Equations):
             self.states = jax.vmap(model.state)(data).reshape(-1, space.dimensions)
             self.masses = jnp.where(criterion.weights > 0, 1.0, 0.0)
         self._tiles: Tiles | None = None
-        if data and space.groups:
+        if data and space.groups and criterion.reads_rows:
             self._tiles = tiles = tile(jax.vmap(space.index)(data), space.blocks)
             self._tiled = jax.tree.map(lambda x: jnp.asarray(x)[tiles.rows], data)
 
@@ -48,6 +48,8 @@ class SieveEquations(Equations):
         return self.space.closest(theta, self.states, self.space.guess(theta, self.states))
 
     def terms(self, values: Values, theta: Array, respond: bool = False) -> Array:
+        if not self.criterion.reads_rows:
+            return self.criterion.simulate(self.model, self.space.whole(values), theta)
         if self._tiles is None:
             by_row = self._score_rows(self.space.whole(values), theta, self.data, respond)
         else:
@@ -84,5 +86,5 @@ class SieveEquations(Equations):
     def _score_rows(self, p: Function, theta: Array, rows: Data, respond: bool) -> Array:
         model, named = self.model, self.space.named(theta)
         read = p.reading(lambda state: model.psi(p, named, state)) if respond else p
-        score = getattr(model, self.criterion.method)
+        score = self.criterion.scorer(model)
         return jax.vmap(lambda row: score(read, named, row))(rows)

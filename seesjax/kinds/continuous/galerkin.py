@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from seesjax._jax.compiling import from_shapes
-from seesjax._jax.kernels import construct, kernel
+from seesjax._jax.kernels import construct, kernel, optimised_kernel
 from seesjax._jax.platforms import tuned_for_cpu
 from seesjax.kinds.continuous.equations import SieveEquations
 from seesjax.kinds.memory import require_memory
@@ -118,7 +118,7 @@ class Galerkin(FineSystem):
             return super().solve(p, theta, patience)
         return find_many_roots(lambda p: self.linearise(p, theta), p, None)
 
-    @kernel
+    @optimised_kernel
     def misfit_and_knots(self, p: Array, theta: Array) -> tuple[Array, Array]:
         """The residual as a share of p's spread, and the knots that would even it out."""
         sieve: Any = self.space.sieve

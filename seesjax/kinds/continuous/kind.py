@@ -11,6 +11,7 @@ from seesjax.errors import ModelError
 from seesjax.kinds.continuous.equations import SieveEquations
 from seesjax.kinds.continuous.galerkin import (
     FineSystem,
+    Galerkin,
     LeastSquares,
     fine_sieve,
     fine_system,
@@ -25,6 +26,7 @@ from seesjax.model.base import Data
 from seesjax.model.continuous import ContinuousModel, stand_in, state_dimensions
 from seesjax.model.criteria import Criterion, unweighted
 from seesjax.model.parameters import Theta
+from seesjax.model.simulated import is_simulated
 from seesjax.model.solution import Fitted
 from seesjax.sieves import Basis, BSpline, Neural, Observed, PenaltyPoints, Shaped, Sieve
 from seesjax.sieves.adaptive import AdaptiveSpline
@@ -44,8 +46,6 @@ class Continuous(Kind):
         self, data: Data, criterion: Criterion, theta: Array, sieve: Sieve, points: PenaltyPoints
     ) -> Problem:
         assert isinstance(sieve, Basis)
-        if isinstance(sieve, AdaptiveSpline) and sieve.knots is None:
-            sieve = refined(self.model, data, criterion, sieve.size, theta)[0].space.sieve
         equations = construct(SieveEquations, self.model, data, criterion, sieve, points)
         apart = equations.space.blocks == 1 or criterion.adds_rows(self.model)
         return DirectProblem(equations, equations.roughness, None, apart)
@@ -95,22 +95,33 @@ class Continuous(Kind):
         """A differential equation has as many conditions as it needs, and a sieve that suits it
         leaves almost no residual. Then the data should have no say in p, which is far cheaper.
         """
+        if isinstance(sieve, AdaptiveSpline):
+            return True
         own, dimensions = self.model.sieve(), state_dimensions(self.model)
         if type(sieve) is not type(own) or isinstance(sieve, Neural | Shaped):
             return False
         if not (isinstance(sieve, Basis) and isinstance(own, Basis)):
             return False
-        return sieve.count(dimensions) >= own.count(dimensions) and not is_square(self.model)
+        cheaper = not is_square(self.model) or is_simulated(self.model)
+        return cheaper and sieve.count(dimensions) >= own.count(dimensions)
 
     def projected(self, data: Data, criterion: Criterion, sieve: Sieve, theta: Array) -> FineSystem:
         assert isinstance(sieve, Basis)
-        return construct(LeastSquares, self.model, data, criterion, sieve)
+        if isinstance(sieve, AdaptiveSpline):
+            return refined(self.model, data, criterion, sieve.size, theta)[0]
+        system = Galerkin if is_square(self.model) else LeastSquares
+        return construct(system, self.model, data, criterion, sieve)
 
     def finer(self, data: Data, sieve: Sieve) -> list[Sieve]:
         larger = sieve.grown()
         largest = larger and larger.grown()
-        sieves: list[Any] = [each for each in (larger, largest and largest.grown()) if each]
-        return [AdaptiveSpline(each.size) for each in sieves] if self._adapts(sieve) else sieves
+        sieves: list[Sieve] = [each for each in (larger, largest and largest.grown()) if each]
+        if not self._adapts(sieve) or not self._adapts(fine := fine_sieve(self.model, sieve)):
+            return sieves
+        # The first of these is the check's own sieve, whose kernels are compiled already. It
+        # comes again because a kink moves with θ, and its knots are placed at the estimate so far.
+        adaptive = AdaptiveSpline(cast(BSpline, fine).size)
+        return [adaptive, adaptive, adaptive.grown(), *sieves]
 
     def equations(
         self, data: Data, criterion: Criterion, sieve: Sieve | None, fitted: Fitted, theta: Array

@@ -20,8 +20,9 @@ from seesjax.kinds.system import System
 from seesjax.model.base import Data
 from seesjax.model.criteria import Criterion, unweighted
 from seesjax.model.finite import FiniteModel
-from seesjax.model.moments import example_criterion
+from seesjax.model.moments import Moments, has_moments
 from seesjax.model.parameters import Theta
+from seesjax.model.simulated import is_simulated
 from seesjax.numerics.arrays import on_host, xp
 from seesjax.numerics.krylov import search_for
 from seesjax.sieves import Basis, PenaltyPoints, Sieve, Table
@@ -70,7 +71,7 @@ class Finite(Kind):
         # A finite ω needs the table's Hessian. That is cubic where the model's own solution is
         # linear, and takes a pass over the rows for each unknown where they cannot be tallied.
         costly = self.model.defines("solve_exactly") or self.model.defines("score_unit")
-        return costly and isinstance(sieve, Table)
+        return (costly or is_simulated(self.model)) and isinstance(sieve, Table)
 
     def is_large(self, data: Data, sieve: Sieve) -> bool:
         size = math.prod(shape_of(self.model))
@@ -89,5 +90,6 @@ class Finite(Kind):
 
 @from_shapes
 def _cost(model: FiniteModel, data: Data) -> Cost:
-    criterion = example_criterion(model, data)
-    return cost_of(FiniteSystem(model.calibrate(data, criterion.weights), data, criterion))
+    weights = unweighted(data).weights
+    criterion = Moments.of(model, data, weights) if has_moments(model) else unweighted(data)
+    return cost_of(FiniteSystem(model.calibrate(data, weights), data, criterion))

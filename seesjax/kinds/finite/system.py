@@ -35,6 +35,8 @@ class FiniteSystem(System):
         self._tally = model.tally(data, criterion.weights) if tallies else None
 
     def terms(self, p: Array, theta: Array, respond: bool = False) -> Array:
+        if not self.criterion.reads_rows:
+            return self.criterion.simulate(self.model, self.unstack(p), theta)
         by_row = self._by_row(self.psi(p, theta) if respond else p, theta, self.data)
         return self.criterion.terms(self.model, self.data, theta, by_row)
 
@@ -58,7 +60,7 @@ class FiniteSystem(System):
 
     def _by_row(self, p: Array, theta: Array, rows: Data) -> Array:
         table, named = self.unstack(p), self.named(theta)
-        score = getattr(self.model, self.criterion.method)
+        score = self.criterion.scorer(self.model)
         return jax.vmap(lambda row: score(table, named, row))(rows)
 
     def coordinates(self) -> Array:

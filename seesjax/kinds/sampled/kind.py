@@ -17,7 +17,7 @@ from seesjax.kinds.memory import require_memory
 from seesjax.kinds.problem import Problem
 from seesjax.kinds.sampled.projection import Projection
 from seesjax.kinds.sampled.shapes import count_features, shape_of
-from seesjax.kinds.sampled.states import Sample, count_states
+from seesjax.kinds.sampled.states import Sample, count_states, has_states
 from seesjax.kinds.sampled.system import SEARCH, ProjectedSystem
 from seesjax.kinds.system import System
 from seesjax.model.base import Data
@@ -120,7 +120,7 @@ class Sampled(Kind):
         sieve = sieve if isinstance(sieve, Features) else self._own_sieve
         finer, coarse = sieve.grown(), Expansion(self.model, sieve.degree, fitted.p)
         sample = Sample.of(self.model, finer, data, criterion.weights)
-        sample = sample.played(coarse, Theta(theta, self.model.names), observed=True)
+        sample = sample.played(coarse, Theta(theta, self.model.names), has_states(data))
         projection = Projection.of(self.model, finer, sample, _RIDGE_IN_CHECK)
         start = projection.coordinates(jax.vmap(coarse)(projection.states))
         return ProjectedSystem(self.model, data, criterion, finer.degree, projection, start), start
@@ -150,7 +150,7 @@ class Sampled(Kind):
             sample = lax.cond(
                 jnp.isnan(coefficients).any(),
                 lambda: sample,
-                lambda: sample.played(last, named, bool(data)),
+                lambda: sample.played(last, named, has_states(data)),
             )
             projection = Projection.of(model, sieve, sample)
             known = jax.vmap(last)(projection.states)

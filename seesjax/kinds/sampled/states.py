@@ -12,6 +12,7 @@ from seesjax.kinds.sampled.shapes import count_features
 from seesjax.model.base import Data
 from seesjax.model.parameters import Theta
 from seesjax.model.sampled import BURN_IN, Expansion, SampledModel, spread_picks, walk
+from seesjax.model.simulated import TARGETS
 from seesjax.sieves import Features
 
 _FEWEST = 1024
@@ -44,7 +45,7 @@ class Sample(NamedTuple):
         spare = 16 * (model.count_states() or 0) if merges else count // 2
         drawn = model.draw_anywhere(jax.random.key(sieve.degree), count + spare)
         seen, anywhere = _take(drawn, slice(count)), _take(drawn, slice(count, None))
-        if not data:
+        if not has_states(data):
             seen, weights = _take(seen, slice(count // 2)), jnp.ones(count // 2)
         else:
             seen = {name: jnp.asarray(data[name], like.dtype) for name, like in seen.items()}
@@ -87,6 +88,10 @@ class Sample(NamedTuple):
             if most is None or most >= len(masses)
             else _merged(states, masses, most)
         )
+
+
+def has_states(data: Data) -> bool:
+    return bool(data) and TARGETS not in data
 
 
 def count_states(model: SampledModel, sieve: Features) -> int:

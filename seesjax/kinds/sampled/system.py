@@ -48,7 +48,9 @@ class ProjectedSystem(Solvable):
 
     def terms(self, p: Array, theta: Array, respond: bool = False) -> Array:
         function, named = self.function(p), self.named(theta)
-        score = getattr(self.model, self.criterion.method)
+        if not self.criterion.reads_rows:
+            return self.criterion.simulate(self.model, function, theta)
+        score = self.criterion.scorer(self.model)
         by_row = jax.vmap(lambda row: score(function, named, row))(self.data)
         return self.criterion.terms(self.model, self.data, theta, by_row)
 

@@ -21,6 +21,7 @@ from seesjax.model.criteria import Criterion, unweighted
 from seesjax.model.markets import BATCHES
 from seesjax.model.parameters import Theta
 from seesjax.model.separable import SeparableModel
+from seesjax.model.simulated import is_simulated
 from seesjax.model.solution import Fitted
 from seesjax.numerics.arrays import xp
 from seesjax.sieves import Basis, Observed, PenaltyPoints, Sieve
@@ -66,7 +67,8 @@ class Separable(Kind):
 
     def takes_limit(self, data: Data, sieve: Sieve) -> bool:
         # Rows start on their equilibria anyway, and a market's Hessian costs far more than a row's.
-        return self.model.market_column is not None and not isinstance(sieve, Basis)
+        costly = self.model.market_column is not None or is_simulated(self.model)
+        return costly and not isinstance(sieve, Basis)
 
     def check_pairing(self, data: Data, sieve: Sieve, points: PenaltyPoints) -> None:
         if not isinstance(sieve, Basis):

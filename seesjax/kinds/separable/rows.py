@@ -74,7 +74,9 @@ class Rows(Kernels):
 
     def terms(self, criterion: Criterion, p: Array, theta: Array) -> Array:
         """The criterion's terms, with the rows first."""
-        by_row = self.each(getattr(self._model, criterion.method), p, theta)
+        if not criterion.reads_rows:
+            return criterion.simulate(self._model, p[:, 0].reshape(self.shape), theta)
+        by_row = self.each(criterion.scorer(self._model), p, theta)
         return criterion.terms(self._model, self._data, theta, by_row)
 
     @property

@@ -31,7 +31,7 @@ class UnequalMarkets(System):
         self.shape, self.search = self._ends[-1:], search_for(self._ends[-1])
 
     def terms(self, p: Array, theta: Array, respond: bool = False) -> Array:
-        score, parts = getattr(self.model, self.criterion.method), []
+        score, parts = self.criterion.scorer(self.model), []
         for rows, own, data in zip(
             self._batches,
             self._split(self.psi(p, theta) if respond else p),

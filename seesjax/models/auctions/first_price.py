@@ -254,6 +254,10 @@ class FirstPriceAuction(ContinuousModel):
 
     # Reading data
 
+    def drop_missing(self, frame: Frame, columns: Sequence[str]) -> Frame:
+        """Without one of its bids, an auction would seem to have had fewer bidders."""
+        return frame.drop_missing(columns, whole=self.unit_column)
+
     def bind(self, frame: Frame) -> Self:
         model = super().bind(frame)
         return model.having(bidders=self.bidders.bind(frame), censoring=None)

@@ -134,7 +134,8 @@ class LogitDemand(SeparableModel):
 
     @property
     def absorbed_columns(self) -> tuple[str, ...]:
-        return ("groups",) if self.absorb else ()
+        others = ("groups",) if set(self.absorb) - {self.market} else ()
+        return (*others, self.market) if self.market in self.absorb else others
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -226,6 +227,13 @@ class LogitDemand(SeparableModel):
 
     # Reading data
 
+    def drop_missing(self, frame: Frame, columns: Sequence[str]) -> Frame:
+        """A product that lacks only an instrument keeps its share. Otherwise its market goes."""
+        read = {name for each in (self.linear, *self.varying) for name in each.columns}
+        spare = [x for x in self.excluded.columns if x not in {*read, *self.absorb, self.market}]
+        frame = super().drop_missing(frame, [name for name in columns if name not in spare])
+        return frame.unscore_missing(spare)
+
     def bind(self, frame: Frame) -> Self:
         model = super().bind(frame)
         for each in model.varying:
@@ -244,11 +252,13 @@ class LogitDemand(SeparableModel):
     def encode_covariates(self, frame: Frame) -> Data:
         arrays = self.characteristics(frame)
         own = [self.linear.names[j] for j in self._exogenous]
-        others = [j for j, name in enumerate(self.excluded.names) if name not in own]
-        excluded = self.excluded.matrix(frame)[:, others]
+        extra = [j for j, name in enumerate(self.excluded.names) if name not in own]
+        excluded = self.excluded.matrix(frame)[:, extra]
         arrays["z"] = np.hstack([arrays["x"][:, self._exogenous], excluded])
-        if self.absorb:
-            arrays["groups"] = np.column_stack([frame.labels(name) for name in self.absorb])
+        if others := [frame.labels(name) for name in self.absorb if name != self.market]:
+            arrays["groups"] = np.column_stack(others)
+        if self.market in self.absorb:
+            arrays[self.market] = frame.labels(self.market)
         if self.quality is not None:
             arrays["quality"] = frame.numeric(self.quality)
         data = by_market(self.market, frame, arrays)

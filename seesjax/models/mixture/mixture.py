@@ -35,7 +35,7 @@ from seesjax.models.mixture import search
 from seesjax.models.mixture.layout import TypeLayout
 from seesjax.sieves import PenaltyPoints
 
-_SHARES, _TYPE = "_shares", "true_type"
+_SHARES, _TYPE, _FIRST = "_shares", "true_type", "first period's "
 # Of any other method, a mixture has just those that its model has.
 _ITS_OWN = ("score_unit", "posterior", "start", "canonical", "relabellings", "review", "state")
 
@@ -117,6 +117,10 @@ class Mixture(Model):
     @property
     def unit_column(self) -> str:  # type: ignore[override]
         return self.unit
+
+    @property
+    def may_be_missing(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.model.may_be_missing
 
     def defines(self, method: str) -> bool:
         return super().defines(method) and (method in _ITS_OWN or self.model.defines(method))
@@ -223,17 +227,31 @@ class Mixture(Model):
 
     # Reading data
 
+    def drop_missing(self, frame: Frame, columns: Sequence[str]) -> Frame:
+        """`shares` needs each unit's first period, and only that, even if that row then goes."""
+        if only_shares := set(self.shares.columns) - set(covariate_columns(self.model)):
+            columns = [name for name in columns if name not in only_shares]
+        if self.shares.columns:
+            frame = frame.drop_missing([self.unit, *[PERIOD] * (PERIOD in frame)])
+            earliest = earliest_rows(frame, self.unit)
+            for name in self.shares.columns:
+                if _FIRST + name not in frame:
+                    frame = frame.copy_column(name, _FIRST + name, earliest)
+        return self.model.drop_missing(
+            frame, [*columns, *(_FIRST + x for x in self.shares.columns)]
+        )
+
     def bind(self, frame: Frame) -> Self:
-        shares = self.shares.bind(frame.take(np.unique(earliest_rows(frame, self.unit))))
+        shares = self.shares.bind(self._first_periods(frame)[0] if self.shares.columns else frame)
         return self._replace(model=bind_once(self.model, frame), shares=shares)
 
     def encode_covariates(self, frame: Frame) -> Data:
         data = self.model.encode_covariates(frame)
         if not self.shares.columns:
             return data
-        earliest, unit = np.unique(earliest_rows(frame, self.unit), return_inverse=True)
-        self._warn_if_unordered(frame, earliest[unit])
-        matrix = self.shares.matrix(frame.take(earliest))[unit]
+        first, unit = self._first_periods(frame)
+        self._warn_if_unordered(frame)
+        matrix = self.shares.matrix(first)[unit]
         # A model may pack each unit into one row.
         packed = count_rows(data, frame.n_rows) != frame.n_rows
         return data | {
@@ -309,10 +327,20 @@ class Mixture(Model):
         types = jax.random.categorical(type_key, self._log_shares(theta, {}), shape=(n,))
         return _pick(self._each(lambda p, theta: draw(key, n, p, theta), p, theta), types)
 
-    def _warn_if_unordered(self, frame: Frame, earliest: np.ndarray) -> None:
+    def _first_periods(self, frame: Frame) -> tuple[Frame, np.ndarray]:
+        """A row for each unit, as `shares` reads it, and each row's unit."""
+        earliest, unit = np.unique(earliest_rows(frame, self.unit), return_inverse=True)
+        first = frame.take(earliest)
+        for name in self.shares.columns:
+            if _FIRST + name in frame:
+                first = first.copy_column(_FIRST + name, name, np.arange(len(earliest)))
+        return first, unit
+
+    def _warn_if_unordered(self, frame: Frame) -> None:
         for name in () if PERIOD in frame else self.shares.columns:
-            values = frame.labels(name)
-            if np.any(values != values[earliest]):
+            known = frame.take(np.flatnonzero(~frame.missing(name)))
+            values = known.labels(name)
+            if np.any(values != values[earliest_rows(known, self.unit)]):
                 warnings.warn(
                     f"Column {name!r} in `shares` varies within a unit, and the data have no "
                     f"column {PERIOD!r}. Each unit's first row is taken to be its first period.",

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 import seesjax as sj
-from seesjax.io.readers.auctions import read_caltrans, read_timber
-from seesjax.io.table import Table
+from seesjax.datasets import read_caltrans, read_timber
+from seesjax.extend import Table
 
 _TIMBER_SCALE = "np.log(appraisal) + np.log(volume) + np.log(hhi) + C(year) + C(forest)"
 # A kind or a number of bidders with fewer bids gets no row of its own.

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import seesjax as sj
-from seesjax.io.table import Table
+from seesjax.extend import Table
 from seesjax.models.replications import entry, monopoly
 
 

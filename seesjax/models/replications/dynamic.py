@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 import seesjax as sj
-from seesjax.io.table import Table
+from seesjax.extend import Table
 from seesjax.models.replications.published import caveats, side_by_side
 
 # Rust (1987), Table IX: the groups, the discount, RC and theta11, and their standard errors.

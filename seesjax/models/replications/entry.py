@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 import seesjax as sj
-from seesjax.io.table import Table
+from seesjax.extend import Table
 from seesjax.models.replications.published import caveats, side_by_side
 
 # Every list is in the order of the game's parameters.

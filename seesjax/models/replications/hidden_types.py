@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 import seesjax as sj
-from seesjax.io.table import Table
-from seesjax.model.parameters import Theta
+from seesjax.extend import Table, Theta
 from seesjax.models import Mixture, State
 
 MILES, ROUTES = np.arange(201) / 8, np.arange(25, 126) / 100

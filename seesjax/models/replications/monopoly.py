@@ -10,7 +10,7 @@ import pandas as pd
 
 import seesjax as sj
 from seesjax.errors import import_extra
-from seesjax.io.table import Table
+from seesjax.extend import Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,8 +8,7 @@ import pandas as pd
 from jax import Array
 
 import seesjax as sj
-from seesjax.io.table import Table
-from seesjax.model.parameters import Theta
+from seesjax.extend import Table, Theta
 
 DUOPOLY_TRUTH = {"monopoly": 1.2, "competition": -2.4, "entry": -0.2}
 # Pesendorfer and Schmidt-Dengler's probabilities of being active: a row for each firm.

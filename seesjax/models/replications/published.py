@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from seesjax.io.table import Table
-from seesjax.results.result import Result
+from seesjax import Result
+from seesjax.extend import Table
 
 OTHER_DATA = (
     "WARNING: these are not the data of the published table, so the figures need not agree with it."
