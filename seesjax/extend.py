@@ -16,7 +16,7 @@ from seesjax.kinds.registry import equilibrium
 from seesjax.model.base import Data, Model, Row, default, missing
 from seesjax.model.continuous import Function, state_dimensions
 from seesjax.model.criteria import UNIT, Likelihood
-from seesjax.model.instruments import instruments_of, require_independent
+from seesjax.model.instruments import absorb, instruments_of, require_independent
 from seesjax.model.markets import (
     MEMBERS,
     PRESENT,
@@ -59,6 +59,7 @@ __all__ = [
     "Theta",
     "Values",
     "Watched",
+    "absorb",
     "bind_once",
     "by_market",
     "compiled",

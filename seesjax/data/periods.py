@@ -72,25 +72,25 @@ def _as_numbers(labels: list[Any]) -> list[Any] | None:
 def _as_dates(labels: list[str]) -> list[Any] | None:
     """Each label's numbers, the largest unit first. All must follow one pattern."""
     split = [_PARTS.findall(label.lower()) for label in labels]
-    patterns = {tuple("#" if x.isdigit() else "m" if x in _MONTHS else x for x in s) for s in split}
+    patterns = {tuple("#" if x.isdigit() else "@" if x in _MONTHS else x for x in s) for s in split}
     signed = any(re.search(r"(^|\s|^[^\W\d]+)[-−]\d{1,3}$", label) for label in labels)
-    if len(patterns) > 1 or (signed and "m" not in next(iter(patterns))):
+    if len(patterns) > 1 or (signed and "@" not in next(iter(patterns))):
         return None
-    slots = [kind for kind in patterns.pop() if kind in "#m" and len(kind) == 1]
+    slots = [kind for kind in patterns.pop() if kind in ("#", "@")]
     table = np.array(
         [[_MONTHS.get(x) or int(x) for x in s if x.isdigit() or x in _MONTHS] for s in split]
     )
-    if not slots or slots == ["m"]:
+    if not slots or slots == ["@"]:
         # Months alone do not say in which of them the year of the study begins.
         return None
-    if np.sum(np.ptp(table, axis=0) > 0) <= 1 and "m" not in slots:
+    if np.sum(np.ptp(table, axis=0) > 0) <= 1 and "@" not in slots:
         return table.tolist()
     years = [j for j in range(len(slots)) if table[:, j].min() >= 1000]
     if len(years) != 1:
         return None
     rest = [j for j in range(len(slots)) if j != years[0]]
     if years[0] > 0 and len(rest) > 1:
-        months = [j for j in rest[:2] if slots[j] == "m"] or [
+        months = [j for j in rest[:2] if slots[j] == "@"] or [
             j for j in rest[:2] if table[:, j].max() <= 12
         ]
         if len(months) != 1 and np.ptp(table[:, rest[:2]], axis=0).all():

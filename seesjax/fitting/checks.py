@@ -1,5 +1,6 @@
 """Refuse a fit that cannot work, on the host and before anything compiles."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from seesjax.kinds.criterion import example_criterion
 from seesjax.kinds.validation import check_indices, check_model
 from seesjax.model.base import Data, Model
 from seesjax.model.criteria import unit_weights
-from seesjax.model.instruments import CONSTANT, instrument_blocks, require_independent
+from seesjax.model.instruments import CONSTANT, equations_of, instrument_blocks, require_independent
 from seesjax.model.options import Options
 from seesjax.model.weights import Sampling
 
@@ -82,7 +83,12 @@ def check_moments(
             for column, block in zip(model.instrument_columns, blocks, strict=True)
             for label in _labels(model, column, block.shape[1])
         ]
-        require_independent(model, data, np.hstack(blocks), names, "instruments", used)
+        equations = equations_of(model, data)
+        equations = np.zeros(len(names)) if equations is None else equations
+        for number in np.unique(equations):
+            own = equations == number
+            matrix, listed = np.hstack(blocks)[:, own], list(itertools.compress(names, own))
+            require_independent(model, data, matrix, listed, "instruments", used, number == 0)
 
 
 def _labels(model: Model, name: str, width: int) -> Sequence[str]:

@@ -90,7 +90,7 @@ def _in_batches(model: Model, data: Data) -> Padded | None:
     widths = _widths(np.sort(sizes))
     reads_whole = model.defines("calibrate") or model.defines("review") or UNIT in data
     narrow = widest < max(_PRODUCTS * (len(model.names) + 1), _NARROW)
-    if reads_whole or (len(widths) == 1 and narrow):
+    if reads_whole or model.pools_markets or (len(widths) == 1 and narrow):
         return None
     batches, slots, layout = [], [], []
     for below, width in zip([0, *widths], widths, strict=False):
@@ -103,7 +103,9 @@ def _in_batches(model: Model, data: Data) -> Padded | None:
         return None
     # To all but the equilibrium, each slot now looks like a market of one row.
     flat = {
-        name: np.concatenate([x[name].reshape(-1, 1, *x[name].shape[2:]) for x in batches])
+        name: np.concatenate(
+            [x[name].reshape(x[MEMBERS].size, 1, *x[name].shape[2:]) for x in batches]
+        )
         for name in data
         if name not in (model._market_arrays or ())
     }

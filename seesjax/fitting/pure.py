@@ -108,11 +108,15 @@ def run(
     sample = sample._replace(data=data)
 
     def search(trial: Trial) -> Solution:
-        weighted = criterion
+        weighted, within = criterion, box
         if weighting is not None:
             centre = xp.zeros(len(trial.root)) if weighting.centre is None else weighting.centre
             weighted = criterion.weighted(trial.root, trial.scale, centre)
-        return _solve(model, sample, estimator, weighted, box, options, trial.start)
+            if weighting.held is not None:
+                within = box._replace(
+                    free=box.free & (xp.isnan(weighting.held) | ~trial.first_step)
+                )
+        return _solve(model, sample, estimator, weighted, within, options, trial.start)
 
     if weighting is not None:
         first = first_trial(model, data, sample.sampling, criterion, weighting, first.start)

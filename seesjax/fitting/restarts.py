@@ -37,6 +37,7 @@ class Trial(NamedTuple):
     start: Array
     root: Any = None
     scale: Any = None
+    first_step: Any = None
 
 
 class _State(NamedTuple):
@@ -97,7 +98,8 @@ class Restarts(Iteration[_State]):
             path=unscaled(best.path),
             starts=unscaled(best.starts),
             moments=dataclasses.replace(
-                best.moments, two_step=state.second_step & (not weighting.diagonal)
+                best.moments,
+                two_step=state.second_step & (not weighting.diagonal and weighting.held is None),
             ),
         )
 
@@ -116,7 +118,11 @@ class Restarts(Iteration[_State]):
 
     def _next_step(self, state: _State) -> _State:
         """GMM searches again at a better scale, from a better mirror, or with efficient weights."""
-        best, (_, root, scale), weighting = state.best, state.trial, self.options.weighting
+        best, (_, root, scale, first_step), weighting = (
+            state.best,
+            state.trial,
+            self.options.weighting,
+        )
         if weighting is None or (fit := best.moments) is None:
             return state._replace(going=xp.array(False))
         misjudged = xp.abs(xp.log(fit.scale / scale)) > xp.log(_MISJUDGED)
@@ -132,7 +138,7 @@ class Restarts(Iteration[_State]):
         going = again | (update & regular)
         scale = xp.where(going, xp.where(update, 1.0, fit.scale), scale)
         return state._replace(
-            trial=Trial(fit.onward, xp.where(update, efficient, root), scale),
+            trial=Trial(fit.onward, xp.where(update, efficient, root), scale, first_step & ~update),
             best=dataclasses.replace(best, status=status),
             going=going,
             first=fit.onward,

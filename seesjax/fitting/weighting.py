@@ -7,6 +7,7 @@ import dataclasses
 import functools
 
 import jax
+import numpy as np
 from jax import Array
 
 from seesjax._jax.kernels import kernel
@@ -17,7 +18,6 @@ from seesjax.fitting.restarts import Trial
 from seesjax.kinds.registry import problem_of
 from seesjax.model.base import Data, Model
 from seesjax.model.criteria import Criterion
-from seesjax.model.instruments import absorb
 from seesjax.model.markets import MEMBERS
 from seesjax.model.moments import MomentFit, Moments, Weighting
 from seesjax.model.weights import Sampling
@@ -58,9 +58,10 @@ def first_trial(
     start: Array,
 ) -> Trial:
     """The first step's weights, with a scale from the moments at the model's guess of p."""
-    weights = sampling.weights
+    if weighting.held is not None:
+        start = xp.where(xp.isnan(weighting.held), start, weighting.held)
     if moments.reads_rows:
-        terms = absorb(model, data, weights, guessed_terms(model, data, moments, start))
+        terms = moments.absorbed(model, data, guessed_terms(model, data, moments, start))
         rough = _spread(moments, terms, sampling)
     else:
         # Simulated units vary as the real ones do, if the model is right.
@@ -69,7 +70,9 @@ def first_trial(
         rough = rough * (1 + moments.count / model.simulations)  # type: ignore[attr-defined]
     root = _first_root(moments, weighting, rough)
     scale = len(rough) / xp.trace(root @ rough @ root.T)
-    return Trial(start, root, xp.where(xp.isfinite(scale) & (scale > 0), scale, 1.0))
+    return Trial(
+        start, root, xp.where(xp.isfinite(scale) & (scale > 0), scale, 1.0), xp.array(True)
+    )
 
 
 @kernel
@@ -89,7 +92,7 @@ def assess(
     """
     if not isinstance(criterion, Moments):
         return optimum, criterion, None
-    terms, slopes = absorb(model, data, criterion.masses, optimum.terms), optimum.slopes
+    terms, slopes = criterion.absorbed(model, data, optimum.terms), optimum.slopes
     mean, spread = criterion.mean(terms), _spread(criterion, terms, sampling)
 
     whitened = criterion.root @ slopes
@@ -204,4 +207,12 @@ def _first_root(moments: Moments, weighting: Weighting, rough: Array) -> Array:
         lopsided = weighting.two_step & (sizes.max() > _UNEQUAL * sizes.min())
         return xp.diag(xp.where(lopsided, 1 / sizes, 1.0))
     gram = (moments.masses[:, None] * moments.instruments).T @ moments.instruments / moments.count
-    return xp.kron(xp.eye(size // len(gram)), linalg.whitening(gram)[0])
+    if moments.equations is None:
+        return xp.kron(xp.eye(size // len(gram)), linalg.whitening(gram)[0])
+    root = linalg.whitening(gram * np.equal.outer(moments.equations, moments.equations))[0]
+    if not (more := size - len(root)):
+        return root
+    # Pooled moments count by their own noise, on the scale that the rows' have.
+    level = xp.sqrt(xp.trace(root @ rough[:-more, :-more] @ root.T) / len(root))
+    pooled = xp.diag(level / xp.sqrt(xp.diagonal(rough)[-more:]))
+    return xp.pad(root, (0, more)) + xp.pad(pooled, (len(root), 0))

@@ -9,6 +9,7 @@ from seesjax.kinds.registry import kind_of
 from seesjax.model.base import Data, Model
 from seesjax.model.criteria import Likelihood, unweighted
 from seesjax.model.moments import Moments, has_moments
+from seesjax.model.pooled import PooledMoments
 from seesjax.model.simulated import is_simulated, simulated
 
 
@@ -17,7 +18,7 @@ def criterion_of(model: Model, data: Data, weights: Array, draws: Any) -> tuple[
     if is_simulated(model):
         return simulated(model, data, weights, draws, kind_of(model).by_row)
     if has_moments(model):
-        return Moments.of(model, data, weights), data
+        return (PooledMoments if model.pools_markets else Moments).of(model, data, weights), data
     return Likelihood.of(data, weights), data
 
 

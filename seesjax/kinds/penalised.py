@@ -40,7 +40,8 @@ def maximise_penalised(
             return Probe(here, step, merit, gain, xp.abs(gain), profile)
 
         information = project(Point(found.beta_theta, found.theta_theta), slopes)
-        move = box.ascent(theta, project(Point(found.beta, found.theta), slopes), information)
+        gradient = project(Point(found.beta, found.theta), slopes)
+        move = box.ascent(theta, gradient, information, cautious=found.beta_beta is None)
         bends = 2 * weights.omega
         if found.beta_beta is not None:
             bends = xp.diagonal(found.beta_beta, axis1=1, axis2=2)[..., None]

@@ -4,7 +4,7 @@ It must write its equilibrium, as `psi` or `residual`, and how data are scored, 
 `moments` or `statistics`. Every other method has a default, and is in `hooks`.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
@@ -60,6 +60,8 @@ class Model(Watched, Simulation, ReadingData, SolverHints, FamilyHooks, FormerMo
         def instrument_columns(self) -> Collection[str]: ...
         @property
         def absorbed_columns(self) -> Collection[str]: ...
+        @property
+        def instrument_equations(self) -> Mapping[str, int] | None: ...
     else:
         market_column = None
         """Rows that share a value in this column share one p, and come to the model together."""
@@ -69,6 +71,9 @@ class Model(Watched, Simulation, ReadingData, SolverHints, FamilyHooks, FormerMo
 
         absorbed_columns = ()
         """Covariates that label groups, each of which has a fixed effect in `moments`."""
+
+        instrument_equations = None
+        """The one value of `moments` that each instrument multiplies. Only 0 has fixed effects."""
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -147,6 +147,21 @@ class FamilyHooks:
     _former_sieves: ClassVar[tuple[Sieve, ...]] = ()
     """Default sieves of earlier releases, on which their stored studies rest."""
 
+    @property
+    def pools_markets(self) -> bool:
+        """Whether there are further moments, which are functions of sums over the markets."""
+        return False
+
+    @default
+    def pooled_terms(self, p: Array, theta: Theta, row: Row) -> Any:
+        """One market's part of those sums, as any tree of arrays."""
+        raise missing(self, "pooled_terms", "`pools_markets`")
+
+    @default
+    def pooled_moments(self, sums: Any) -> tuple[Array, Array]:
+        """Those moments and their covariance, which is apart from that of the rows."""
+        raise missing(self, "pooled_moments", "`pools_markets`")
+
     @default
     def canonical(self, theta: Theta) -> Array:
         """The θ to report, among those that differ only in labels, such as the order of types."""

@@ -29,8 +29,18 @@ _LEFT_OVER = 1e-7
 
 def instruments_of(model: Model, data: Data, weights: Array) -> Array | None:
     """A column for each instrument, net of the fixed effects; None if the model has none."""
-    columns = instrument_blocks(model, data)
-    return absorb(model, data, weights, xp.hstack(columns)) if columns else None
+    blocks = instrument_blocks(model, data)
+    if not blocks:
+        return None
+    return absorb(model, data, weights, xp.hstack(blocks), equations_of(model, data))
+
+
+def equations_of(model: Model, data: Data) -> np.ndarray | None:
+    """The residual that each instrument multiplies, or None if it multiplies them all."""
+    if (equations := model.instrument_equations) is None:
+        return None
+    widths = [block.shape[1] for block in instrument_blocks(model, data)]
+    return np.repeat([equations[name] for name in model.instrument_columns], widths)
 
 
 def instrument_blocks(model: Model, data: Data) -> list[Any]:
@@ -49,10 +59,20 @@ def absorbed_labels(model: Model, data: Data) -> list[Any]:
     return [labels for name in model.absorbed_columns for labels in _read(model, data, name).T]
 
 
-def absorb(model: Model, data: Data, weights: Array, columns: Array) -> Array:
-    """The residuals of a weighted regression of `columns` on the model's fixed effects."""
-    labels = absorbed_labels(model, data)
-    return _demeaned(labels, weights, columns) if labels else columns
+def absorb(
+    model: Model, data: Data, weights: Array, columns: Array, equations: Any = None
+) -> Array:
+    """The residuals of a weighted regression of `columns` on the model's fixed effects.
+
+    Where equations have their own instruments, these columns are in `equations`, or one in each.
+    """
+    if not (labels := absorbed_labels(model, data)):
+        return columns
+    within = _demeaned(labels, weights, columns)
+    if model.instrument_equations is None:
+        return within
+    equations = np.arange(columns.shape[1]) if equations is None else equations
+    return xp.where(equations == 0, within, columns)
 
 
 @kernel
@@ -81,13 +101,19 @@ def _demeaned(labels: list[Array], weights: Array, columns: Array) -> Array:
 
 
 def require_independent(
-    model: Model, data: Data, matrix: np.ndarray, names: Sequence[str], what: str, used: np.ndarray
+    model: Model,
+    data: Data,
+    matrix: np.ndarray,
+    names: Sequence[str],
+    what: str,
+    used: np.ndarray,
+    absorbs: bool = True,
 ) -> None:
     """On the host, refuse columns that follow from each other or from the fixed effects."""
     matrix, ways = matrix[used], [labels[used] for labels in absorbed_labels(model, data)]
     try:
         require_full_rank(matrix, names)
-        if ways:
+        if ways and absorbs:
             within = _within(matrix, ways)
             lost = np.linalg.norm(within, axis=0) <= _LEFT_OVER * np.linalg.norm(matrix, axis=0)
             if lost.any():

@@ -12,11 +12,11 @@ from jax import Array
 from seesjax.errors import ModelError
 from seesjax.model.base import Data, Model
 from seesjax.model.criteria import UNIT, Criterion
-from seesjax.model.instruments import instruments_of
+from seesjax.model.instruments import absorb, equations_of, instruments_of
 from seesjax.model.markets import MEMBERS
 from seesjax.numerics.arrays import segment_sum, xp
 
-WEIGHTINGS = ("one-step", "two-step", "diagonal")
+WEIGHTINGS = ("one-step", "two-step", "diagonal", "at-start")
 
 
 def has_moments(model: Model) -> bool:
@@ -35,6 +35,7 @@ class Moments(Criterion):
         root: The weighting matrix is root'root.
         scale: Puts ℓ on the scale of a log-likelihood.
         centre: 0, except in a bootstrap.
+        equations: The one residual that each instrument multiplies, if not every one.
     """
 
     method: ClassVar = "moments"
@@ -46,14 +47,19 @@ class Moments(Criterion):
     root: Any = None
     scale: Any = 1.0
     centre: Any = 0.0
+    equations: tuple[int, ...] | None = eqx.field(static=True, default=None)
 
-    @staticmethod
-    def of(model: Model, data: Data, masses: Array) -> "Moments":
+    @classmethod
+    def of(cls, model: Model, data: Data, masses: Array) -> Self:
         """The criterion, before it has a weighting matrix."""
         weights = masses
         if MEMBERS in data:
             weights = masses.reshape(data[MEMBERS].shape).max(axis=1)
-        return Moments(weights, masses, data.get(UNIT), instruments_of(model, data, masses))
+        equations = equations_of(model, data)
+        own = None if equations is None else tuple(equations.tolist())
+        return cls(
+            weights, masses, data.get(UNIT), instruments_of(model, data, masses), equations=own
+        )
 
     def weighted(self, root: Array, scale: Array, centre: Array | float) -> Self:
         return dataclasses.replace(self, root=root, scale=scale, centre=centre)
@@ -74,35 +80,43 @@ class Moments(Criterion):
             by_row = super().terms(model, data, theta, by_row)
         return by_row.reshape(len(self.masses), -1)
 
-    def mean(self, terms: Array) -> Array:
-        """g. It is affine in the terms."""
-        if self.instruments is None:
-            sums = self.masses @ terms
-        else:
-            sums = (terms.T @ (self.masses[:, None] * self.instruments)).ravel()
-        return sums / self.count - self.centre
+    def absorbed(self, model: Model, data: Data, terms: Any) -> Any:
+        """The terms, net of the model's fixed effects."""
+        return absorb(model, data, self.masses, terms)
 
-    def deviations(self, terms: Array) -> Array:
+    def mean(self, terms: Any) -> Array:
+        """g."""
+        return self._over_rows(terms) - self.centre
+
+    def _over_rows(self, terms: Array) -> Array:
+        if self.instruments is None:
+            return self.masses @ terms / self.count
+        sums = terms.T @ (self.masses[:, None] * self.instruments)
+        if self.equations is not None:
+            sums = sums[np.array(self.equations), np.arange(len(self.equations))]
+        return sums.ravel() / self.count
+
+    def deviations(self, terms: Any) -> Array:
         """Each unit's moments less their mean, in its first row."""
         table = terms
-        if self.instruments is not None:
+        if self.equations is not None:
+            table = terms[:, np.array(self.equations)] * self.instruments
+        elif self.instruments is not None:
             table = (terms[:, :, None] * self.instruments[:, None]).reshape(len(terms), -1)
         if self.heads is not None:
             table = segment_sum(table, self.heads, len(table))
-        return table - xp.outer(self._is_head, self.mean(terms) + self.centre)
+        return table - xp.outer(self._is_head, self._over_rows(terms))
 
     @property
     def observed(self) -> Array | None:
         """The data's side of the moments, where that can be told from the model's."""
         return None
 
-    def noise(self, terms: Array) -> Array:
+    def noise(self, terms: Any) -> Array:
         """The variance of g that the units' `deviations` do not show."""
         return xp.zeros(2 * self.mean(terms).shape)
 
     def score_noise(self, terms: Array, slopes: Array) -> Any:
-        if not self.is_simulated:
-            return 0.0
         pull = self.scale * self.count * self.root.T @ (self.root @ slopes)
         return pull.T @ self.noise(terms) @ pull
 
@@ -124,19 +138,23 @@ class Moments(Criterion):
 
 
 class Weighting(eqx.Module):
-    """`fit`'s option, as arrays. `matrix` is that of the first step, or None for the default."""
+    """`fit`'s option, as arrays. `matrix` is that of the first step, or None for the default.
+
+    The first step holds each parameter at its value in `held`, unless that is NaN.
+    """
 
     two_step: Any
     matrix: Any = None
     centre: Any = None
     diagonal: bool = eqx.field(static=True, default=False)
+    held: Any = None
 
     def part_of(self, spread: Array) -> Array:
         """What is inverted for the weights, of the moments' variance."""
         return xp.diag(xp.diagonal(spread)) if self.diagonal else spread
 
     @staticmethod
-    def build(model: Model, weighting: Any) -> "Weighting | None":
+    def build(model: Model, weighting: Any, start: Any = None) -> "Weighting | None":
         """Check the option. A model with a likelihood has none."""
         if not has_moments(model):
             if weighting is not None:
@@ -146,7 +164,9 @@ class Weighting(eqx.Module):
                 )
             return None
         if weighting is None or (isinstance(weighting, str) and weighting in WEIGHTINGS):
-            return Weighting(np.asarray(weighting != "one-step"), diagonal=weighting == "diagonal")
+            held = start if weighting == "at-start" else None
+            two_step = np.asarray(weighting != "one-step")
+            return Weighting(two_step, diagonal=weighting == "diagonal", held=held)
         return Weighting(np.asarray(False), _given_matrix(weighting))
 
 
@@ -159,8 +179,8 @@ def _given_matrix(weighting: Any) -> Any:
         matrix = np.empty(0)
     if matrix.ndim != 2 or len(matrix) != matrix.shape[1] or matrix.size == 0:
         raise ValueError(
-            '`weighting` must be "one-step", "two-step", "diagonal" or a square matrix, '
-            f"not {weighting!r:.60}."
+            '`weighting` must be "one-step", "two-step", "diagonal", "at-start" or a square '
+            f"matrix, not {weighting!r:.60}."
         )
     diagonal = matrix.diagonal()
     if np.isfinite(matrix).all() and (diagonal > 0).all():

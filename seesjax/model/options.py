@@ -74,8 +74,9 @@ class Options(eqx.Module):
         values = [given.get(name, math.nan) for name in limits]
         traced = any(isinstance(value, jax.core.Tracer) for value in values)
         lower, upper = np.array(list(limits.values())).T
+        first = jnp.array(values, dtype=float) if traced else np.array(values, dtype=float)
         return Options(
-            start=jnp.array(values, dtype=float) if traced else np.array(values, dtype=float),
+            start=first,
             lower=lower,
             upper=upper,
             free=np.array([name not in held for name in limits]),
@@ -83,7 +84,7 @@ class Options(eqx.Module):
             seed=seed,
             starts=int(starts),
             calibration_noise=cov_type in ("robust", "cluster") and model.defines("calibrate"),
-            weighting=Weighting.build(model, weighting),
+            weighting=Weighting.build(model, weighting, first),
             draws=_words(seed) if is_simulated(model) else None,
         )
 

@@ -9,7 +9,13 @@ from seesjax.models.choice.dynamic_choice import DynamicChoice
 from seesjax.models.choice.innovations import EmpiricalShock, NormalShock
 from seesjax.models.choice.states import State
 from seesjax.models.choice.transitions import Transitions
+from seesjax.models.demand.instruments import (
+    characteristic_sums,
+    differentiation_instruments,
+    optimal_instruments,
+)
 from seesjax.models.demand.logit import LogitDemand
+from seesjax.models.demand.micro import MicroMoment, MicroSurvey
 from seesjax.models.demand.pricing import Pricing
 from seesjax.models.games.dynamic_entry import DynamicEntryGame
 from seesjax.models.games.dynamic_game import DynamicGame
@@ -31,10 +37,15 @@ __all__ = [
     "IndustryGame",
     "LogNormalAuction",
     "LogitDemand",
+    "MicroMoment",
+    "MicroSurvey",
     "Mixture",
     "Monopoly",
     "NormalShock",
     "Pricing",
     "State",
     "Transitions",
+    "characteristic_sums",
+    "differentiation_instruments",
+    "optimal_instruments",
 ]

@@ -13,8 +13,8 @@ from seesjax.numerics.newton import Outcome, Probe, newton
 
 # A scale that must shrink a long way then does so tenfold at each step.
 _TOWARDS_BOUND = 0.9
-# An eigenvalue at unit diagonal.
-_CLEARLY_NEGATIVE = 1e-6
+# What iterative solves leave in the eigenvalues of an information with a unit diagonal.
+_NOISE = 1e-7
 
 
 class Step(NamedTuple):
@@ -70,7 +70,7 @@ class Box(NamedTuple):
     ) -> Step:
         """The Newton step uphill, where `information` is minus the Hessian.
 
-        Where that is indefinite, a `cautious` step does not trust its small eigenvalues.
+        Where that is indefinite or singular, a `cautious` step distrusts its small eigenvalues.
         """
         movable = ~self.blocks(theta, gradient)
         gradient = xp.where(movable, gradient, 0.0)
@@ -87,7 +87,7 @@ class Box(NamedTuple):
             eigenvalues = 1 / xp.sum(
                 root**2 * xp.abs(xp.diagonal(information + barrier))[:, None], 0
             )
-            floor = xp.where(lowest < -_CLEARLY_NEGATIVE, xp.sqrt(xp.abs(lowest)), 0.0)
+            floor = xp.where(lowest < _NOISE, xp.sqrt(xp.maximum(xp.abs(lowest), _NOISE)), 0.0)
             whitened = whitened / xp.fmax(1.0, floor / eigenvalues)
         step = self.cut(theta, xp.sum(root * whitened[None, :], axis=1), xp.sqrt(variance))
         return Step(step, xp.sum(gradient * step), distance, variance)

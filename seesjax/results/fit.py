@@ -68,6 +68,7 @@ def fit(
         weights: Sampling weights of any scale: a column's name, a Series or an array.
         counts: How often each row occurs, as in a table of cells. It is given like `weights`.
         weighting: For moments: "two-step", the default, "one-step", "diagonal" or a matrix.
+            "at-start" takes the efficient weights at the values in `start`.
         starts: How many start values to try. The best converged fit is returned.
         seed: Seeds the random starts, and the draws of simulated moments.
         missing: "raise", or "drop" to leave out rows with a missing value in a used column.

@@ -85,6 +85,11 @@ def bootstrap(
         raise ValueError(
             "The bootstrap resamples rows, and this fit matched Targets, which have none."
         )
+    if fit.model.pools_markets:
+        raise ValueError(
+            "The bootstrap resamples rows, and would miss the noise in a survey's moments. "
+            "The fit's own standard errors allow for it."
+        )
     require_count(replications, 2, "replications")
     require_count(seed, 0, "seed")
     if executor is not None:

@@ -146,7 +146,7 @@ def test_sensitivity_predicts_a_refit_to_a_shifted_moment(data, result, tmp_path
     moved = sj.fit(Simulated(), shifted).params - result.params
     result.save(tmp_path / "fit")
     np.testing.assert_allclose(
-        sj.load(tmp_path / "fit").sensitivity().loc["square"], moved / 0.01, rtol=0.05
+        sj.load(tmp_path / "fit").sensitivity().loc["square"], moved / 0.01, atol=0.02
     )
     (observed, fitted), _ = (axes.lines for axes in result.plot_moments().axes)
     np.testing.assert_allclose(

@@ -70,7 +70,7 @@ class Rows(Kernels):
 
     def each(self, method: Callable[..., Any], p: Array, theta: Array) -> Array:
         """`method(p, theta, row)` in every row, with the rows first."""
-        return jnp.moveaxis(self._each(method, p, theta), -1, 0)
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), self._each(method, p, theta))
 
     def terms(self, criterion: Criterion, p: Array, theta: Array) -> Array:
         """The criterion's terms, with the rows first."""

@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 import pandas as pd
 
-from seesjax import DataError, Formula
+from seesjax import DataError
 from seesjax.extend import MEMBERS, Frame, lay_out, members
 
 # Gauss–Hermite nodes for each random term, by the number of terms. Beyond these a product rule
@@ -18,7 +18,7 @@ _SOBOL_POINTS = 1024
 
 
 class Agents(eqx.Module):
-    """Weights (markets, agents), and traits (markets, agents, one for each σ and each π).
+    """Weights (markets, agents), and traits (markets, agents, nodes and then demographics).
 
     `markets` holds the labels. It is None if every market has the same agents, and the arrays
     then lack their first axis.
@@ -42,11 +42,10 @@ class Agents(eqx.Module):
         return Agents((masses / masses.sum())[grid].prod(axis=1), points[grid])
 
     @staticmethod
-    def read(frame: Frame, market: str, terms: int, demographics: Sequence[Formula]) -> "Agents":
-        """The columns `weights`, `nodes0`, `nodes1`, …, and those of the bound formulas."""
+    def read(frame: Frame, market: str, terms: int, others: Sequence[np.ndarray]) -> "Agents":
+        """The columns `weights`, `nodes0`, `nodes1`, …, and after those some `others`."""
         weights = frame.numeric("weights")
-        nodes = [frame.numeric(f"nodes{k}") for k in range(terms)]
-        columns = [*nodes, *(each.matrix(frame) for each in demographics)]
+        columns = [*(frame.numeric(f"nodes{k}") for k in range(terms)), *others]
         traits = np.column_stack([np.empty((frame.n_rows, 0)), *columns])
         # Such an agent would only spoil the scaling that guards against overflow.
         (kept,) = np.nonzero(weights)

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from seesjax.extend import linalg
-from seesjax.models.demand.shares import Choices
+from seesjax.models.demand.prices import PriceTerms
+from seesjax.models.demand.shares import Choices, NestedChoices, Nests, choose
 
 # On the change in any product's utility from one iteration.
 _TOLERANCE = 1e-11
@@ -30,29 +31,47 @@ class Response(NamedTuple):
 
 
 class Market(NamedTuple):
-    """Utility at the observed `prices`, and how it moves with them.
+    """A market at these `prices`. `delta` and `mu` are utility at the listed ones.
 
-    `per_price` and `per_log_price` are (products, agents), and the second may be None.
+    `coefficients` is (columns of utility, agents).
     """
 
     delta: Array
     mu: Array
-    per_price: Array
-    per_log_price: Array | None
+    coefficients: Array
+    terms: PriceTerms
     prices: Array
     masses: Array
     present: Array
+    nests: Nests | None
+
+    def choices(self, prices: Array) -> tuple[Choices | NestedChoices, Array]:
+        """Each agent's choices, and the slope of their utility of each product in its price."""
+        change, slope = self.terms.at(prices)
+        mu = self.mu if prices is self.terms.listed else self.mu + change @ self.coefficients
+        return choose(self.delta, mu, self.present, self.nests), slope @ self.coefficients
 
     def at(self, prices: Array) -> Response:
-        mu, slope = self.mu + (prices - self.prices)[:, None] * self.per_price, self.per_price
-        if self.per_log_price is not None:
-            mu = mu + jnp.log(prices / self.prices)[:, None] * self.per_log_price
-            slope = slope + self.per_log_price / prices[:, None]
-        chances = Choices.at(self.delta, mu, self.present).probabilities(self.present)
+        choices, slope = self.choices(prices)
+        chances = choices.probabilities(self.present)
         pulls = chances * slope * self.masses[None]
+        own, cross = pulls.sum(axis=1), chances @ pulls.T
+        if self.nests is not None and isinstance(choices, NestedChoices):
+            (members, rho), within = self.nests, self.present[:, None] * jnp.exp(choices.within)
+            own = own / (1 - rho)
+            cross = cross + rho / (1 - rho) * (members @ members.T) * (within @ pulls.T)
         # An empty slot gets a slope of its own, so that systems of these stay regular.
-        own = jnp.where(self.present > 0, pulls.sum(axis=1), -1.0)
-        return Response(chances @ self.masses, own, chances @ pulls.T)
+        return Response(chances @ self.masses, jnp.where(self.present > 0, own, -1.0), cross)
+
+
+def surplus(market: Market) -> Array:
+    """Consumer surplus in money, for each potential buyer.
+
+    Utility turns into money at its slope in the price, as a mean over what the agent would buy.
+    """
+    choices, slope = market.choices(market.prices)
+    bought = choices.probabilities(market.present) + 1e-300 * market.present[:, None]
+    return market.masses @ (choices.best * bought.sum(axis=0) / -jnp.sum(bought * slope, axis=0))
 
 
 def elasticities(market: Market) -> Array:
@@ -70,7 +89,7 @@ def diversion(market: Market) -> Array:
 
 
 def costs(market: Market, firms: Array) -> Array:
-    """The marginal costs at which the observed prices meet every firm's first-order conditions."""
+    """The marginal costs at which the market's prices meet every firm's first-order conditions."""
     response = market.at(market.prices)
     return market.prices + linalg.solve(_together(firms) * response.slopes.T, response.shares)
 
@@ -85,7 +104,8 @@ def equilibrium_prices(market: Market, marginal: Array, firms: Array) -> Array:
     def improved(prices: Array, market: Market, marginal: Array) -> Array:
         response = market.at(prices)
         recaptured = (_together(firms) * response.cross.T) @ (prices - marginal)
-        return marginal + (recaptured - response.shares) / response.own
+        later = marginal + (recaptured - response.shares) / response.own
+        return jnp.where(market.present > 0, later, market.prices)
 
     held = lax.stop_gradient((market, marginal))
     response = held[0].at(held[0].prices)
@@ -104,7 +124,7 @@ def equilibrium_prices(market: Market, marginal: Array, firms: Array) -> Array:
     # One Newton step from the solution moves nothing, and carries the implicit derivative.
     jacobian = jnp.eye(len(prices)) - jax.jacfwd(improved)(prices, *held)
     prices = prices + linalg.solve(jacobian, improved(prices, market, marginal) - prices)
-    return jnp.where(change <= _TOLERANCE, prices, jnp.nan)
+    return jnp.where((change <= _TOLERANCE) & market.terms.covers(prices), prices, jnp.nan)
 
 
 def _together(firms: Array) -> Array:

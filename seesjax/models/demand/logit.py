@@ -1,7 +1,6 @@
 """Logit demand with random coefficients (Berry, Levinsohn and Pakes 1995; Nevo 2000)."""
 
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -15,24 +14,25 @@ from seesjax.extend import (
     INTERCEPT,
     MEMBERS,
     PRESENT,
-    SOURCE,
     Data,
     Frame,
     Row,
     Theta,
-    by_market,
     flat,
-    instruments_of,
-    linalg,
-    over_markets,
+    require_between,
     require_count,
     require_independent,
 )
+from seesjax.models.demand import bertrand, doubts, reading, starting
 from seesjax.models.demand.agents import Agents
-from seesjax.models.demand.shares import Choices
+from seesjax.models.demand.bertrand import Market
+from seesjax.models.demand.micro import MicroSurvey, Surveys
+from seesjax.models.demand.prices import PriceTerms
+from seesjax.models.demand.shares import Choices, NestedChoices, Nests, choose
+from seesjax.models.demand.supply import Supply
+from seesjax.models.demand.tastes import FIRST_SPREAD, Tastes
 
-# At the start, each random term spreads utility by this standard deviation.
-_FIRST_SPREAD = 0.5
+_HIGHEST_RHO = 0.99
 
 
 class LogitDemand(SeparableModel):
@@ -49,6 +49,15 @@ class LogitDemand(SeparableModel):
         instruments: The formula of the excluded instruments.
         absorb: Columns whose fixed effects are absorbed, as in "product + quarter".
         random: The formula of the terms that get a σ.
+        correlated: Whether σ is a lower triangular root, and not only a diagonal.
+        lognormal: The random terms whose coefficient is exp(`mu` + σ·node + π·demographics).
+        nests: The column that puts each product in a nest, within which shocks share `rho`.
+        costs: The formula of marginal cost. With it, firms' Bertrand pricing is estimated too.
+        cost_instruments: The formula of the cost equation's excluded instruments.
+        log_costs: Whether `costs` explains the logarithm of marginal cost.
+        prices: The column of prices.
+        firm: The column that says who owns each product.
+        surveys: Each `MicroSurvey`, whose means are further moments.
         demographics: For a term, the formula of the agents' columns that shift its coefficient.
         market: The column that labels the markets, here and in `agents`.
         shares: The column of market shares.
@@ -58,6 +67,8 @@ class LogitDemand(SeparableModel):
         nodes: The Gauss–Hermite nodes for each random term, if there are no `agents`.
         quality: In simulation, a column with the part of ξ that comes with the covariates.
         quality_sd: In simulation, the standard deviation of the rest of ξ, which is normal.
+        cost_sd: In simulation, the standard deviation of the normal shock to costs.
+        shock_correlation: In simulation, the correlation of those two shocks.
     """
 
     linear: Formula
@@ -75,7 +86,14 @@ class LogitDemand(SeparableModel):
     shares: str = eqx.field(static=True)
     quality: str | None = eqx.field(static=True)
     by_rule: bool = eqx.field(static=True)
-    _market_arrays: ClassVar = ("agent_weights", "traits")
+    correlated: bool = eqx.field(static=True)
+    lognormal: tuple[str, ...] = eqx.field(static=True)
+    nests: str | None = eqx.field(static=True)
+    prices: str = eqx.field(static=True)
+    firm: str = eqx.field(static=True)
+    supply: Supply | None
+    micro: Surveys | None
+    _market_arrays: ClassVar = ("agent_weights", "traits", "covered")
 
     def __init__(
         self,
@@ -85,6 +103,15 @@ class LogitDemand(SeparableModel):
         instruments: str | None = None,
         absorb: str | Sequence[str] | None = None,
         random: str | None = None,
+        correlated: bool = False,
+        lognormal: str | Sequence[str] = (),
+        nests: str | None = None,
+        costs: str | None = None,
+        cost_instruments: str | None = None,
+        log_costs: bool = False,
+        prices: str = "prices",
+        firm: str = "firm_ids",
+        surveys: MicroSurvey | Sequence[MicroSurvey] = (),
         demographics: Mapping[str, str] | None = None,
         market: str = "market_ids",
         shares: str = "shares",
@@ -92,6 +119,8 @@ class LogitDemand(SeparableModel):
         nodes: int | None = None,
         quality: str | None = None,
         quality_sd: float = 1.0,
+        cost_sd: float = 0.1,
+        shock_correlation: float = 0.0,
     ) -> None:
         self.endogenous, self.absorb = _columns(endogenous), _columns(absorb)
         self.linear = Formula(linear, intercept=not self.absorb)
@@ -107,12 +136,26 @@ class LogitDemand(SeparableModel):
             for term in shifts
             if term not in self.random.names
         )
-        read = {name for each in (self.linear, *self.varying) for name in each.columns}
+        self.correlated, self.nests, self.prices, self.firm = bool(correlated), nests, prices, firm
+        self.lognormal = (lognormal,) if isinstance(lognormal, str) else tuple(lognormal)
+        if others := [term for term in self.lognormal if term not in self.random.names]:
+            raise ModelError(f"`lognormal` names {others[0]!r}, which is no term of `random`.")
+        self.supply = _supply(costs, cost_instruments, log_costs, cost_sd, shock_correlation)
+        surveys = [surveys] if isinstance(surveys, MicroSurvey) else surveys
+        self.micro = Surveys.of(surveys) if surveys else None
+        self.agents, self.interactions = _agents(
+            agents, nodes, market, self.random, shifts, self.micro
+        )
+
+    def __check_init__(self) -> None:
+        costs = (self.supply.costs,) if self.supply else ()
+        read = {*self.utility_columns, *(name for each in costs for name in each.columns)}
         if unread := [name for name in self.endogenous if name not in read]:
             raise ModelError(f"`endogenous` names {unread[0]!r}, which no term of utility reads.")
-        if suspect := [name for name in self.endogenous if name in self.excluded.columns]:
+        if suspect := [name for name in self.suspects if name in self._instrument_sources]:
             raise ModelError(f"{suspect[0]!r} is endogenous, so no instrument may read it.")
-        self.agents, self.interactions = _agents(agents, nodes, market, self.random, shifts)
+        if self.nests and self.micro and any(each.reads_second for each in self.micro.moments):
+            raise ModelError("Micro moments of second choices are not available with `nests`.")
 
     @property
     def market_column(self) -> str:
@@ -120,8 +163,8 @@ class LogitDemand(SeparableModel):
 
     @property
     def covariates(self) -> tuple[str, ...]:
-        columns = (c for f in (self.linear, *self.varying, self.excluded) for c in f.columns)
-        return tuple(dict.fromkeys([self.market, *self.absorb, *columns]))
+        columns = [self.market, *self.absorb, *self._described, *self._instrument_sources]
+        return tuple(dict.fromkeys(columns))
 
     @property
     def outcomes(self) -> tuple[str, ...]:
@@ -129,8 +172,14 @@ class LogitDemand(SeparableModel):
 
     @property
     def instrument_columns(self) -> dict[str, tuple[str, ...]]:
-        own = [self.linear.names[j] for j in self._exogenous]
-        return {"z": (*own, *(name for name in self.excluded.names if name not in own))}
+        sides = {"z": (self.linear, self.excluded)}
+        if self.supply is not None:
+            sides["cost_z"] = self.supply.costs, self.supply.excluded
+        return {name: reading.instrument_names(*x, self.suspects) for name, x in sides.items()}
+
+    @property
+    def instrument_equations(self) -> dict[str, int] | None:
+        return {"z": 0, "cost_z": 1} if self.supply or self.micro else None
 
     @property
     def absorbed_columns(self) -> tuple[str, ...]:
@@ -140,17 +189,33 @@ class LogitDemand(SeparableModel):
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         # A symmetric rule cannot tell σ from −σ. Drawn nodes can.
-        least = 0.0 if self.by_rule else -np.inf
+        spread, own = (FIRST_SPREAD, 0.0 if self.by_rule else -np.inf), self.layout.diagonal
         return (
-            *(Parameter(name) for name in self.linear.names),
-            *(Parameter(f"sigma:{term}", _FIRST_SPREAD, least) for term in self.random.names),
-            *(Parameter(f"pi:{term}:{name}") for term, name in self.interactions),
+            *map(Parameter, self.linear.names),
+            *(Parameter(x, *spread * bool(j in own)) for j, x in enumerate(self.layout.names)),
+            *([Parameter("rho", 0.5, 0.0, _HIGHEST_RHO)] if self.nests else []),
+            *map(Parameter, self.supply.names if self.supply else ()),
         )
 
     @property
     def varying(self) -> tuple[Formula, ...]:
         """The formulas of the terms whose coefficients differ among agents."""
         return (self.random, *self.shifted)
+
+    @property
+    def layout(self) -> Tastes:
+        """How the parameters make those coefficients differ."""
+        return Tastes(self.random.names, self.interactions, self.correlated, self.lognormal)
+
+    @property
+    def utility_columns(self) -> list[str]:
+        """The data's columns that utility reads."""
+        return [name for each in (self.linear, *self.varying) for name in each.columns]
+
+    @property
+    def suspects(self) -> tuple[str, ...]:
+        """The endogenous columns. Where firms set prices, those include prices and shares."""
+        return (*self.endogenous, self.prices, self.shares) if self.supply else self.endogenous
 
     # The economics
 
@@ -160,14 +225,46 @@ class LogitDemand(SeparableModel):
             # With no shares to invert, as in simulation, the covariates alone give δ.
             return row["x"] @ self.coefficients(theta) + row.get("quality", 0.0)
         inside, outside = self.choices(p, theta, row).log_shares(self.masses(row))
-        return row[PRESENT] * (p + row["log_odds"] - (inside - outside))
+        gap = row["log_odds"] - (inside - outside)
+        return row[PRESENT] * (p + ((1 - theta["rho"]) * gap if self.nests else gap))
 
     def moments(self, p: Array, theta: Theta, row: Row) -> Array:
-        return p - row["x"] @ self.coefficients(theta)
+        """Unobserved quality ξ, and with a supply side the cost shock beside it."""
+        quality = p - row["x"] @ self.coefficients(theta)
+        if self.supply is None:
+            return quality
+        costs = bertrand.costs(self.market_at(p, theta, row), row["firms"])
+        shock = self.supply.index(costs, row["prices"]) - self.cost_index(theta, row)
+        return jnp.column_stack([quality, row[PRESENT] * shock])
 
-    def choices(self, delta: Array, theta: Theta, row: Row) -> Choices:
+    @property
+    def pools_markets(self) -> bool:
+        return self.micro is not None
+
+    def pooled_terms(self, p: Array, theta: Theta, row: Row) -> Any:
+        assert self.micro is not None
+        chances = self.choices(p, theta, row).probabilities(row[PRESENT])
+        agents = row.get("traits", self.agents.traits)[:, -row["surveyed"].shape[-1] :]
+        sums = self.micro.sums(chances, self.masses(row), agents, row["surveyed"], row["covered"])
+        return sums, row["reported"][0] if "reported" in row else 0.0, 1.0
+
+    def pooled_moments(self, sums: Any) -> tuple[Array, Array]:
+        assert self.micro is not None
+        masses, reported, markets = sums
+        means, variance = self.micro.means(masses)
+        return reported / markets - means, variance
+
+    def choices(self, delta: Array, theta: Theta, row: Row) -> Choices | NestedChoices:
         """Every agent's choices in one market."""
-        return Choices.at(delta, row["varying"] @ self.tastes(theta, row), row[PRESENT])
+        mu = row["varying"] @ self.tastes(theta, row)
+        return choose(delta, mu, row[PRESENT], self._nests(theta, row))
+
+    def market_at(self, delta: Array, theta: Theta, row: Row) -> Market:
+        """One market as its firms see it, from a row that has the arrays of `PriceTerms`."""
+        tastes, terms = self.tastes(theta, row), PriceTerms.of(row)
+        each = jnp.vstack([jnp.outer(self.coefficients(theta), jnp.ones(tastes.shape[1])), tastes])
+        buyers = self.masses(row), row[PRESENT], self._nests(theta, row)
+        return Market(delta, row["varying"] @ tastes, each, terms, terms.listed, *buyers)
 
     def coefficients(self, theta: Theta) -> Array:
         """Those of mean utility."""
@@ -175,62 +272,98 @@ class LogitDemand(SeparableModel):
 
     def tastes(self, theta: Theta, row: Row) -> Array:
         """How far each agent's coefficients are from the mean: (varying terms, agents)."""
-        loadings = self._owners * theta.vector[None, len(self.linear.names) :]
-        return loadings @ row.get("traits", self.agents.traits).T
+        values = theta.vector[len(self.linear.names) :][: len(self.layout.names)]
+        return self.layout.of(values, jnp.asarray(row.get("traits", self.agents.traits)))
 
     def masses(self, row: Row) -> Array:
         """The agents' weights."""
         return row.get("agent_weights", self.agents.weights)
 
+    def cost_index(self, theta: Theta, row: Row) -> Array:
+        """The part of marginal cost, or of its logarithm, that the formula explains."""
+        return row["cost_x"] @ theta.vector[len(theta.vector) - row["cost_x"].shape[1] :]
+
     # Simulation
 
     def draw_outcomes(self, key: Array, p: Array, theta: Theta, data: Data) -> Data:
-        def market(delta: Array, row: Row) -> Data:
-            inside, outside = self.choices(delta, theta, row).log_shares(self.masses(row))
-            return {"shares": jnp.exp(inside), "log_odds": row[PRESENT] * (inside - outside)}
+        quality = jax.random.normal(key, p.shape)
+        delta, prices = p + self.quality_sd * quality, None
+        if (supply := self.supply) is not None:
+            if self.shares in supply.costs.columns or self.prices in supply.costs.columns:
+                raise ModelError("Costs that read the shares or the prices cannot be simulated.")
+            own, tie = jax.random.normal(jax.random.fold_in(key, 1), p.shape), supply.correlation
+            shocks = supply.sd * (tie * quality + jnp.sqrt(1 - tie**2) * own)
+            prices = jax.vmap(lambda *at: self.prices_at(theta, *at))(delta, shocks, data)
+        delta, drawn = jax.vmap(lambda *at: self.observed_at(theta, *at))(delta, prices, data)
+        if self.micro is not None:
+            terms = jax.vmap(self.pooled_terms, (0, None, 0))(delta, theta, data | drawn)[0]
+            means, variance = self.micro.means(jax.tree.map(lambda x: x.sum(axis=0), terms))
+            reported = jax.random.multivariate_normal(jax.random.fold_in(key, 2), means, variance)
+            drawn["reported"] = jnp.broadcast_to(reported, (*p.shape, len(means)))
+        return drawn
 
-        return jax.vmap(market)(p + self.quality_sd * jax.random.normal(key, p.shape), data)
+    def prices_at(self, theta: Theta, delta: Array, shocks: Array, row: Row) -> Array:
+        """One market's Bertrand prices under these cost shocks. `delta` is at the listed ones."""
+        assert self.supply is not None
+        costs = self.supply.cost(self.cost_index(theta, row) + shocks)
+        return bertrand.equilibrium_prices(self.market_at(delta, theta, row), costs, row["firms"])
+
+    def observed_at(
+        self, theta: Theta, delta: Array, prices: Array | None, row: Row
+    ) -> tuple[Array, Row]:
+        """δ and a market's arrays, were it observed at these prices and not at the listed ones."""
+        moved: Row = {}
+        if prices is not None:
+            prices = jnp.where(row[PRESENT] > 0, prices, row["listed"])
+            change, slope = PriceTerms.of(row).at(prices)
+            mean, varying = jnp.split(change, [len(self.linear.names)], axis=1)
+            delta = delta + mean @ self.coefficients(theta)
+            moved = {"x": row["x"] + mean, "varying": row["varying"] + varying, "prices": prices}
+            # A fit reads only the slope at the observed prices.
+            moved |= {"listed": prices, "line": slope}
+            moved |= {"series": 0 * row["series"]} if "series" in row else {}
+        inside, outside = self.choices(delta, theta, row | moved).log_shares(self.masses(row))
+        return delta, moved | {
+            "shares": jnp.exp(inside),
+            "log_odds": row[PRESENT] * (inside - outside),
+        }
 
     # Hints to the solver
 
     def guess(self, theta: Theta, row: Row) -> Array:
         if "log_odds" not in row:
             return jnp.zeros_like(row[PRESENT])
-        masses = self.masses(row)
+        masses, odds = self.masses(row), row["log_odds"]
+        if self.nests:
+            in_nest = row["nests"] @ (row["shares"] * row[PRESENT] @ row["nests"])
+            odds = odds - theta["rho"] * jnp.log(row["shares"] / in_nest)
         typical = row["varying"] @ (self.tastes(theta, row) @ masses) / masses.sum()
-        return self.psi(row["log_odds"] - typical, theta, row)
+        return self.psi(odds - typical, theta, row)
 
     def start(self, data: Data, weights: Array) -> Array:
-        """A modest spread in each random term, and two-stage least squares for the rest."""
-        counted, size = weights / weights.sum(), len(self.linear.names)
-        varying = flat(data["varying"], data)[:, : len(self.random.names)]
-        spreads = jnp.sqrt(counted @ (varying - (counted @ varying)[None]) ** 2)
-        sizes = jnp.sqrt(counted @ varying**2)
-        sigma = _FIRST_SPREAD / jnp.where(spreads > 1e-8 * sizes, spreads, sizes)
-        theta = jnp.zeros(len(self.names)).at[size : size + len(sigma)].set(sigma)
-        if size == 0:
-            return theta
-        delta = over_markets(lambda row: self.guess(Theta(theta, self.names), row), data)
-        z = jnp.asarray(instruments_of(self, data, weights))
-        weighted, x = (counted[:, None] * z).T, flat(data["x"], data)
-        root = linalg.inverse_root(weighted @ z, jnp.ones(z.shape[1], dtype=bool))[0].T
-        left, right = root @ (weighted @ x), root @ (weighted @ delta)
-        half, _ = linalg.inverse_root(left.T @ left, jnp.ones(size, dtype=bool))
-        return theta.at[:size].set(half @ (half.T @ (left.T @ right)))
+        return starting.start(self, data, weights)
 
     def mirrors(self, theta: Theta) -> Array:
-        """Each σ with its sign turned. Drawn nodes are nearly symmetric, so each has an optimum."""
-        count = 0 if self.by_rule else len(self.random.names)
-        size = len(self.linear.names)
-        images = theta.vector[None] * (1 - 2 * np.eye(count, len(self.names), size))
-        return images.at[:, :size].set(jnp.nan)
+        """Each node's sign turned. Drawn nodes are nearly symmetric, so each has an optimum."""
+        signs, size = self.layout.signs()[: 0 if self.by_rule else None], len(self.linear.names)
+        images = jnp.tile(theta.vector, (len(signs), 1))
+        images = images.at[:, size : size + signs.shape[1]].multiply(signs)
+        if self.supply is None:
+            return images.at[:, :size].set(jnp.nan)
+        images = images.at[:, np.array(reading.exogenous(self.linear, self.suspects), int)].set(
+            jnp.nan
+        )
+        return images.at[:, len(self.names) - len(self.supply.names) :].set(jnp.nan)
+
+    def notes_on(self, result: Any) -> Iterator[str]:
+        return doubts.of_fit(self, result)
 
     # Reading data
 
     def drop_missing(self, frame: Frame, columns: Sequence[str]) -> Frame:
         """A product that lacks only an instrument keeps its share. Otherwise its market goes."""
-        read = {name for each in (self.linear, *self.varying) for name in each.columns}
-        spare = [x for x in self.excluded.columns if x not in {*read, *self.absorb, self.market}]
+        read = {*self._described, *self.absorb, self.market}
+        spare = [name for name in self._instrument_sources if name not in read]
         frame = super().drop_missing(frame, [name for name in columns if name not in spare])
         return frame.unscore_missing(spare)
 
@@ -250,73 +383,55 @@ class LogitDemand(SeparableModel):
         return {"x": self.linear.matrix(frame), "varying": varying}
 
     def encode_covariates(self, frame: Frame) -> Data:
-        arrays = self.characteristics(frame)
-        own = [self.linear.names[j] for j in self._exogenous]
-        extra = [j for j, name in enumerate(self.excluded.names) if name not in own]
-        excluded = self.excluded.matrix(frame)[:, extra]
-        arrays["z"] = np.hstack([arrays["x"][:, self._exogenous], excluded])
-        if others := [frame.labels(name) for name in self.absorb if name != self.market]:
-            arrays["groups"] = np.column_stack(others)
-        if self.market in self.absorb:
-            arrays[self.market] = frame.labels(self.market)
-        if self.quality is not None:
-            arrays["quality"] = frame.numeric(self.quality)
-        data = by_market(self.market, frame, arrays)
-        return data | self._agents_of(frame, data)
+        return reading.covariates(self, frame)
 
     def encode_outcomes(self, frame: Frame) -> Data:
-        shares, markets = frame.numeric(self.shares), frame.categorical(self.market)
-        labels = markets.categories.tolist()
-        if (shares <= 0).any():
-            first = np.argmax(shares <= 0)
-            raise DataError(
-                f"Shares must be positive, but market {labels[markets.codes[first]]!r} has "
-                f"{shares[first]:.15g} in column {self.shares!r}, {frame.where(shares <= 0)}."
-            )
-        data = by_market(self.market, frame, {"shares": shares})
-        sums = np.bincount(markets.codes, shares)
-        # Importance weights need not sum to 1, and no δ gives shares beyond their sum.
-        wholes = np.broadcast_to(self.masses(self._agents_of(frame, data)).sum(-1), sums.shape)
-        full = sums >= np.minimum(wholes, 1) * (1 - 1e-12)
-        if full.any():
-            first = np.argmax(full)
-            whole = "1" if wholes[first] > 1 - 1e-9 else f"its agents' weights ({wholes[first]:g})"
-            raise DataError(
-                f"The shares of market {labels[first]!r} sum to {sums[first]:.6g}. They must sum "
-                f"to less than {whole}, which leaves a share for the outside good."
-            )
-        odds = data[PRESENT] * np.log(data["shares"] / (wholes - sums)[:, None])
-        return {"shares": data["shares"], "log_odds": odds}
+        return reading.outcomes(self, frame)
 
     def decode(self, data: Data) -> dict[str, np.ndarray]:
-        return {self.shares: data["shares"]}
+        columns = {self.shares: data["shares"]} | (
+            {self.prices: data["prices"]} if self.supply else {}
+        )
+        if self.micro is not None:
+            columns |= zip(self.micro.columns, np.moveaxis(data["reported"], -1, 0), strict=True)
+        return columns
 
     def check(self, data: Data, free: np.ndarray) -> None:
-        (columns,) = np.nonzero(free[: len(self.linear.names)])
-        names, used = [self.linear.names[j] for j in columns], data[MEMBERS].ravel() >= 0
-        x = flat(data["x"], data)[:, columns]
-        require_independent(self, data, x, names, "linear terms", used)
+        sides = [("x", self.linear.names, "linear terms")]
+        sides += [("cost_x", self.supply.names, "cost terms")] if self.supply else []
+        for key, names, what in sides:
+            columns = [j for j, name in enumerate(names) if free[self.names.index(name)]]
+            x, used = flat(data[key], data)[:, columns], data[MEMBERS].ravel() >= 0
+            require_independent(self, data, x, [names[j] for j in columns], what, used, key == "x")
 
-    def _agents_of(self, frame: Frame, data: Data) -> Data:
-        labels = frame.categorical(SOURCE if SOURCE in frame else self.market)
-        return self.agents.of(np.asarray(labels)[data[MEMBERS][:, 0]])
-
-    @property
-    def _exogenous(self) -> list[int]:
-        """The linear columns that are their own instruments."""
-        longest_first = sorted(map(re.escape, self.linear.columns), key=len, reverse=True)
-        column = re.compile(rf"(?<![\w.])(?:{'|'.join(longest_first)})(?!\w)")
-        read = (set(column.findall(name)) for name in self.linear.names)
-        return [j for j, columns in enumerate(read) if columns.isdisjoint(self.endogenous)]
+    def _nests(self, theta: Theta, row: Row) -> Nests | None:
+        return Nests(row["nests"], theta["rho"]) if self.nests else None
 
     @property
-    def _owners(self) -> np.ndarray:
-        """1 where a σ or a π (columns) belongs to a varying term (rows)."""
-        count = len(self.random.names)
-        extra = [term for term, _ in self.interactions if term not in self.random.names]
-        terms = [*self.random.names, *dict.fromkeys(extra)]
-        owners = [*range(count), *(terms.index(term) for term, _ in self.interactions)]
-        return np.eye(len(terms))[:, owners]
+    def _described(self) -> list[str]:
+        """The columns without which a product's market cannot be solved."""
+        columns = [*self.utility_columns, *filter(None, [self.nests])]
+        columns += [self.firm, *self.supply.costs.columns] if self.supply else []
+        formulas = self.micro.formulas.values() if self.micro else ()
+        return columns + [name for each in formulas for name in each.columns]
+
+    @property
+    def _instrument_sources(self) -> tuple[str, ...]:
+        return self.excluded.columns + (self.supply.excluded.columns if self.supply else ())
+
+
+def _supply(
+    costs: str | None, excluded: str | None, in_logs: bool, sd: float, tie: float
+) -> Supply | None:
+    if costs is None:
+        if excluded or in_logs:
+            raise ModelError(
+                "`cost_instruments` and `log_costs` need `costs`, the formula of costs."
+            )
+        return None
+    require_between(tie, -1, 1, "shock_correlation")
+    shocks = np.asarray(sd, dtype=float), np.asarray(tie, dtype=float)
+    return Supply(Formula(costs), Formula(excluded or "0", intercept=False), *shocks, bool(in_logs))
 
 
 def _columns(names: str | Sequence[str] | None) -> tuple[str, ...]:
@@ -329,21 +444,30 @@ def _columns(names: str | Sequence[str] | None) -> tuple[str, ...]:
 
 
 def _agents(
-    table: Any, nodes: int | None, market: str, random: Formula, shifts: Mapping[str, str]
+    table: Any,
+    nodes: int | None,
+    market: str,
+    random: Formula,
+    shifts: Mapping[str, str],
+    micro: Surveys | None,
 ) -> tuple[Agents, tuple[tuple[str, str], ...]]:
     """The agents, and the term and the demographic of each π."""
     if table is None:
-        if shifts:
-            raise ModelError("`demographics` reads columns of `agents`, so give that frame.")
+        if shifts or (micro and any(x.agent or x.among_agents for x in micro.moments)):
+            raise ModelError("Demographics are columns of `agents`, so give that frame.")
         if nodes is not None:
             require_count(nodes, 2, "nodes")
-        return Agents.by_rule(len(random.names), nodes), ()
+        rule = Agents.by_rule(len(random.names), nodes)
+        surveyed = [micro.of_agents(Frame({"weights": rule.weights}))] if micro else []
+        return Agents(rule.weights, np.hstack([rule.traits, *surveyed])), ()
     if nodes is not None:
         raise ModelError("`nodes` sizes the built-in rule, which `agents` replaces. Give one.")
     try:
         frame = Frame(table)
         bound = {term: Formula(text, intercept=False).bind(frame) for term, text in shifts.items()}
-        agents = Agents.read(frame, market, len(random.names), list(bound.values()))
+        others = [each.matrix(frame) for each in bound.values()]
+        others += [micro.of_agents(frame)] if micro else []
+        agents = Agents.read(frame, market, len(random.names), others)
     except DataError as error:
         raise DataError(f"In `agents`: {error}") from None
     return agents, tuple((term, name) for term, each in bound.items() for name in each.names)

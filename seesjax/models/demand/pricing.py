@@ -1,65 +1,90 @@
 """What fitted demand implies for prices, as tables with standard errors."""
 
+import copy
+import difflib
+import functools
 from collections.abc import Callable, Mapping
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array, lax
+from jax import Array
 
 from seesjax import DataError, ModelError
-from seesjax.extend import (
-    MEMBERS,
-    PRESENT,
-    WEIGHT,
-    Data,
-    Frame,
-    Row,
-    Table,
-    Theta,
-    by_market,
-    lay_out,
-    require_choice,
-    slots,
-)
-from seesjax.models.demand import bertrand
+from seesjax.extend import MEMBERS, Data, Frame, Table, by_market, lay_out, require_choice, slots
+from seesjax.models.demand import bertrand, doubts, quantities, reading
 from seesjax.models.demand.bertrand import Market
 from seesjax.models.demand.logit import LogitDemand
-
-Quantities = Callable[[Market, Row], dict[str, Array]]
+from seesjax.models.demand.quantities import Quantities
 
 
 class Pricing:
-    """Elasticities, diversion, marginal costs and mergers, from a fit of `LogitDemand`.
+    """Elasticities, costs, mergers and surplus, from a fit of `LogitDemand`.
 
-    Each method gives a row for each product, or with `average=True` their mean. Standard errors
-    come from the delta method, with δ solved anew so that the observed shares always hold.
+    Each method gives a row for each product or market, or with `average=True` their mean. Standard
+    errors come from the delta method, with δ solved anew so that the observed shares always hold.
 
     Args:
         result: The fit.
-        prices: The column of prices. Every term that reads it must be linear in it, or in its log.
-        firm: The column that says who owns each product, which costs and mergers need.
+        prices: The column of prices, if not the model's. Utility may read it through any formula.
+        firm: The column that says who owns each product, if not the model's.
         level: The confidence level of the intervals.
     """
 
     def __init__(
-        self, result: Any, prices: str = "prices", firm: str = "firm_ids", level: float = 0.95
+        self, result: Any, prices: str | None = None, firm: str | None = None, level: float = 0.95
     ) -> None:
         model = getattr(result, "model", None)
         if not isinstance(model, LogitDemand):
             raise TypeError(f"Pricing takes the result of fitting LogitDemand, not {result!r}.")
-        self._result, self._firm, self._level = result, firm, level
+        self._result, self._model, self._level = result, model, level
+        self._prices, self._firm = prices or model.prices, firm or model.firm
         self._frame = Frame(result.data)
-        self._markets = self._frame.categorical(model.market)
-        responses = _price_responses(model, self._frame, prices)
-        self._arrays = by_market(model.market, self._frame, responses)
+        self._arrays = self._observed = self._laid_out(self._frame, {})
+
+    def after(self, owners: Any = None, *, products: Any = None, cost_ratio: Any = 1.0) -> Self:
+        """The same methods, in the Bertrand equilibrium that follows a change to the markets.
+
+        Args:
+            owners: The buyer of each firm that is bought, as in {2: 1}; or each product's new
+                owner, as a column's name or a value for each row.
+            products: The data, edited. Each row has the unobserved quality and the cost of the
+                row with its label. Leave a row out to remove a product, and repeat one to add one.
+            cost_ratio: New marginal cost over old: a number, a column's name, or a value for
+                each row. With a supply side, costs also follow their formula.
+        """
+        if self._arrays is not self._observed:
+            raise ValueError("Give every change in one call of `after`, on the observed markets.")
+        if self._model.supply and self._model.shares in self._model.supply.costs.columns:
+            raise ModelError("New prices need constant marginal costs, and these read the shares.")
+        if self._faults[0] > self._frame.n_rows / 2:
+            raise ModelError(
+                "Demand slopes upward for most products, so no price maximises profit."
+            )
+        later, sources = copy.copy(self), np.arange(self._frame.n_rows)
+        if products is not None:
+            later._frame = Frame(products)
+            sources = self._sources(later._frame)
+        if isinstance(owners, Mapping):
+            owners = _after_purchases(later._frame.categorical(self._firm), owners)
+        if isinstance(cost_ratio, Real):
+            cost_ratio = np.full(later._frame.n_rows, cost_ratio)
+        markets, places = np.divmod(
+            slots(self._observed)[sources], self._observed[MEMBERS].shape[1]
+        )
+        arrays = reading.products(self._model, later._frame) | {"market": markets, "place": places}
+        arrays["cost_ratio"] = later._column(cost_ratio, "cost_ratio").numeric("cost_ratio")
+        arrays["firms"] = later._column(self._firm if owners is None else owners, "owners").labels(
+            "owners"
+        )
+        later._arrays = self._laid_out(later._frame, arrays)
+        return later
 
     def elasticities(self, market: Any = None, *, average: bool = False) -> Table:
         """Own-price elasticities; or in one `market`, that of each share in each price."""
         if market is None:
-            return self._each(_own_elasticity, "elasticity", average)
+            return self._each(quantities.own_elasticity, "elasticity", average)
         return self._pairs(bertrand.elasticities, market, ["share of", "price of"], average)
 
     def diversion(self, market: Any = None, *, average: bool = False) -> Table:
@@ -68,13 +93,50 @@ class Pricing:
         In one `market`, the part that goes to each rival, with that which leaves on the diagonal.
         """
         if market is None:
-            return self._each(_outside_diversion, "diversion", average)
+            return self._each(quantities.outside_diversion, "diversion", average)
         return self._pairs(bertrand.diversion, market, ["from", "to"], average)
 
-    def shares(self, prices: Any, *, average: bool = False) -> Table:
-        """The shares at other prices, a column's name or a value for each row, with ξ held."""
-        new = self._column(prices, "prices").numeric("prices")
-        return self._each(_shares, "share", average, new_prices=lay_out(new, self._arrays))
+    def prices(self, *, average: bool = False) -> Table:
+        """The prices, which `after` changes."""
+        return self._each(quantities.prices, "price", average)
+
+    def shares(self, prices: Any = None, *, average: bool = False) -> Table:
+        """The shares. With other `prices`, a column's name or a value for each row, ξ is held."""
+        if prices is None:
+            return self._each(quantities.shares, "share", average)
+        new = lay_out(self._column(prices, "prices").numeric("prices"), self._arrays)
+        return self._each(quantities.shares, "share", average, new_prices=new)
+
+    def surplus(self, *, average: bool = False, change: bool = False) -> Table:
+        """Each market's consumer surplus, in money for each potential buyer.
+
+        With `change`, here and below, it is how far that is from its value before `after`.
+        """
+        table = self._by_market(quantities.surplus, average, change)
+        slopes = self._observed["line"]
+        if "series" in self._observed or not np.allclose(slopes, slopes[:, :1]):
+            note = "Utility's slope in the price differs among products, so surplus is approximate."
+            table.notes = [*table.notes, note]
+        return table
+
+    def profits(self, firm: Any = None, *, average: bool = False, change: bool = False) -> Table:
+        """Each market's variable profit, for each potential buyer.
+
+        With a `firm`, or a list of them, only the products count that they own in the data.
+        """
+        named = [firm] if np.ndim(firm) == 0 else list(firm)
+        if firm is not None:
+            _require_firms(Frame(self._result.data).categorical(self._firm), named)
+
+        def counted(frame: Frame, arrays: Data) -> Data:
+            own = np.isin(np.asarray(frame.categorical(self._firm), dtype=object), named)
+            return {"counted": lay_out(own | (firm is None), arrays)}
+
+        return self._by_market(quantities.profit, average, change, counted)
+
+    def concentration(self, *, average: bool = False, change: bool = False) -> Table:
+        """Each market's Herfindahl–Hirschman index of firms' shares of sales, up to 10,000."""
+        return self._by_market(quantities.concentration, average, change)
 
     def costs(self, *, report: str = "cost", average: bool = False) -> Table:
         """Marginal costs under Bertrand pricing.
@@ -84,11 +146,8 @@ class Pricing:
             average: Give the means of both.
         """
         require_choice(report, ("cost", "margin"), "report")
-        table = self._each(_costs, report, average, firms=self._owners(self._firm))
-        if not average and report == "cost" and (negative := int((table["estimate"] < 0).sum())):
-            doubt = f"WARNING: {negative:,} costs are negative, as their demand is too inelastic."
-            table.notes = [doubt, *table.notes]
-        return table
+        self._frame.labels(self._firm)
+        return self._each(quantities.costs, report, average)
 
     def merger(
         self, owners: Any, *, cost_ratio: Any = 1.0, report: str = "price", average: bool = False
@@ -96,50 +155,89 @@ class Pricing:
         """Bertrand prices under new owners, at the costs that the observed prices imply.
 
         Args:
-            owners: The buyer of each firm that is bought, as in {2: 1}; or each product's new
-                owner, as a column's name or a value for each row.
-            cost_ratio: New marginal cost over old: a number, a column's name, or a value for
-                each row.
+            owners: As in `after`.
+            cost_ratio: As in `after`.
             report: The new "price", its relative "change", or the new "share".
             average: Give the means of all three.
         """
         require_choice(report, ("price", "change", "share"), "report")
-        if isinstance(owners, Mapping):
-            owners = _after_purchases(self._frame.categorical(self._firm), owners)
-        if isinstance(cost_ratio, Real):
-            cost_ratio = np.full(self._frame.n_rows, cost_ratio)
-        ratio = lay_out(self._column(cost_ratio, "cost_ratio").numeric("cost_ratio"), self._arrays)
-        firms = {"firms": self._owners(self._firm), "new_firms": self._owners(owners)}
-        return self._each(_merger, report, average, cost_ratio=ratio, **firms)
+        return self.after(owners, cost_ratio=cost_ratio)._each(quantities.merger, report, average)
 
-    def _each(self, quantities: Quantities, name: str, average: bool, **more: np.ndarray) -> Table:
-        arrays, derive = self._arrays | more, self._result.derive
+    @functools.cached_property
+    def _faults(self) -> tuple[int, int]:
+        return doubts.count_faults(self._model, self._result, self._observed)
+
+    def _laid_out(self, frame: Frame, arrays: Data) -> Data:
+        owners = {"firms": frame.labels(self._firm)} if self._firm in frame else {}
+        terms = reading.price_terms(self._model, frame, self._prices)
+        return by_market(self._model.market, frame, owners | terms | arrays)
+
+    def _sources(self, products: Frame) -> np.ndarray:
+        """Where each row's label is in the data."""
+        market, index = self._model.market, self._frame.index
+        if not index.is_unique or not products.index.isin(index).all():
+            raise DataError(
+                "Each row of `products` needs the label of exactly one row of the data."
+            )
+        sources = index.get_indexer(products.index)
+        labels = (
+            np.asarray(products.categorical(market)),
+            np.asarray(self._frame.categorical(market)),
+        )
+        if (moved := labels[0] != labels[1][sources]).any():
+            raise DataError(
+                f"A product cannot change its market, as it does in {products.where(moved)}."
+            )
+        return sources
+
+    def _derive(self, function: Any, *args: Any, index: Any = None, more: Any = ({}, {})) -> Table:
+        later = None if self._arrays is self._observed else self._arrays | more[1]
+        scene = quantities.Scene(self._observed | more[later is None], later)
+        table = self._result.derive(function, args=(scene, *args), index=index, level=self._level)
+        rising, negative = self._faults
+        needs_costs = later is not None or args[0] in (quantities.costs, quantities.profit)
+        table.notes = [
+            *doubts.of_prices(rising, negative * needs_costs, len(self._result.data)),
+            *table.notes,
+        ]
+        return table
+
+    def _each(self, wanted: Quantities, name: str, average: bool, **more: np.ndarray) -> Table:
         if average:
-            return derive(_on_average, args=(quantities, arrays), level=self._level)
-        args = quantities, arrays, name, slots(arrays)
-        table = derive(_by_product, args=args, index=self._frame.index, level=self._level)
+            return self._derive(quantities.on_average, wanted, more=({}, more))
+        which = wanted, name, slots(self._arrays)
+        table = self._derive(
+            quantities.by_product, *which, index=self._frame.index, more=({}, more)
+        )
         table.title = f"{name.capitalize()} of each product"
         return table
+
+    def _by_market(
+        self, wanted: Quantities, average: bool, change: bool, read: Any = None
+    ) -> Table:
+        if change and self._arrays is self._observed:
+            raise ValueError("`change` compares with the observed markets, so call `after` first.")
+        if wanted is not quantities.surplus:
+            self._frame.labels(self._firm)
+        both = (Frame(self._result.data), self._observed), (self._frame, self._arrays)
+        index = None if average else self._frame.categorical(self._model.market).categories
+        more = [read(*each) if read else {} for each in both]
+        return self._derive(quantities.by_market, wanted, average, change, index=index, more=more)
 
     def _pairs(
         self, matrix: Callable[[Market], Array], market: Any, names: list[str], average: bool
     ) -> Table:
         if average:
             raise ValueError("`average` is over every market's products, so give no `market`.")
-        labels = self._markets.categories
+        labels = self._frame.categorical(self._model.market).categories
         if market not in labels:
             raise DataError(f"There is no market {market!r}. They are such as {labels[0]!r}.")
         number = labels.get_loc(market)
         rows = self._arrays[MEMBERS][number]
         products = self._frame.index[rows[rows >= 0]].to_flat_index()
         index = pd.MultiIndex.from_product([products, products], names=names)
-        args = matrix, self._arrays, np.asarray(number), np.arange(len(products))
-        return self._result.derive(_in_one_market, args=args, index=index, level=self._level)
-
-    def _owners(self, given: Any) -> np.ndarray:
-        """Numbers for the firms. An empty slot has a firm to itself."""
-        codes = lay_out(self._column(given, "owners").labels("owners"), self._arrays)
-        return np.where(self._arrays[PRESENT] > 0, codes, -1 - np.arange(codes.shape[1]))
+        args = matrix, np.asarray(number), np.arange(len(products))
+        return self._derive(quantities.in_one_market, *args, index=index)
 
     def _column(self, given: Any, name: str) -> Frame:
         """A frame with the one column `name`, from a column of the data, a Series or an array."""
@@ -157,10 +255,11 @@ class Pricing:
 
 def _after_purchases(firms: pd.Categorical, buyers: Mapping[Any, Any]) -> np.ndarray:
     """Each product's last owner, where a buyer may itself be bought."""
-    known = firms.categories.tolist()
-    if unknown := [firm for firm in buyers if firm not in known]:
-        raise DataError(f"There is no firm {unknown[0]!r}. They are such as {known[0]!r}.")
-    owners = known
+    owners = firms.categories.tolist()
+    # A buyer may take a new name, if it gathers several firms under it.
+    names, known = list(buyers.values()), [str(firm).casefold() for firm in owners]
+    near = [x for x in names if difflib.get_close_matches(str(x).casefold(), known, cutoff=0.75)]
+    _require_firms(firms, [*buyers, *near, *(x for x in names if names.count(x) == 1)])
     for _ in buyers:
         owners = [buyers.get(firm, firm) for firm in owners]
     if any(buyers.get(firm, firm) != firm for firm in owners):
@@ -168,89 +267,7 @@ def _after_purchases(firms: pd.Categorical, buyers: Mapping[Any, Any]) -> np.nda
     return pd.factorize(np.array(owners, dtype=object))[0][firms.codes]
 
 
-def _price_responses(model: LogitDemand, frame: Frame, name: str) -> Data:
-    """The prices, and the slope of each of utility's columns in the price or in its log."""
-    if name not in (c for each in (model.linear, *model.varying) for c in each.columns):
-        raise ModelError(f"No term of utility reads the column {name!r}. Name it in `prices`.")
-    prices, table = frame.numeric(name), frame.to_pandas()
-    step = np.where(prices == 0, 1.0, np.abs(prices))
-
-    def columns(steps: int) -> np.ndarray:
-        moved = Frame(table.assign(**{name: prices + steps * step}))
-        return np.hstack(list(model.characteristics(moved).values()))
-
-    base = columns(0)
-    near, far = columns(1) - base, columns(3) - base
-    slack = 1e-9 * (np.abs(base) + np.abs(far))
-    linear = (np.abs(far - 3 * near) <= slack).all(axis=0)
-    logarithmic = ~linear & (np.abs(far - 2 * near) <= slack).all(axis=0) & (prices > 0).all()
-    if not (linear | logarithmic).all():
-        terms = [term for each in (model.linear, *model.varying) for term in each.names]
-        term = terms[np.argmin(linear | logarithmic)]
-        raise ModelError(f"The term {term!r} is linear neither in {name!r} nor in its logarithm.")
-    found = {"prices": prices, "per_price": linear * near / step[:, None]}
-    return found | ({"per_log_price": logarithmic * near / np.log(2)} if logarithmic.any() else {})
-
-
-def _market(model: LogitDemand, theta: Theta, delta: Array, row: Row) -> Market:
-    tastes, mean = model.tastes(theta, row), model.coefficients(theta)
-    coefficients = jnp.vstack([jnp.outer(mean, jnp.ones(tastes.shape[1])), tastes])
-    per_price = row["per_price"] @ coefficients
-    per_log_price = row["per_log_price"] @ coefficients if "per_log_price" in row else None
-    mu, masses = row["varying"] @ tastes, model.masses(row)
-    return Market(delta, mu, per_price, per_log_price, row["prices"], masses, row[PRESENT])
-
-
-def _in_every_market(
-    model: LogitDemand, theta: Theta, p: Array, data: Data, quantities: Quantities, arrays: Data
-) -> dict[str, Array]:
-    return lax.map(lambda at: quantities(_market(model, theta, *at), at[1]), (p, data | arrays))
-
-
-def _on_average(model: LogitDemand, theta: Theta, p: Array, data: Data, *what: Any) -> Any:
-    found, weights = _in_every_market(model, theta, p, data, *what), data[WEIGHT]
-    return {k: jnp.sum(weights * x, where=weights > 0) / weights.sum() for k, x in found.items()}
-
-
-def _by_product(model: LogitDemand, theta: Theta, p: Array, data: Data, *what: Any) -> Array:
-    quantities, arrays, name, places = what
-    return _in_every_market(model, theta, p, data, quantities, arrays)[name].ravel()[places]
-
-
-def _in_one_market(
-    model: LogitDemand,
-    theta: Theta,
-    p: Array,
-    data: Data,
-    matrix: Callable[[Market], Array],
-    arrays: Data,
-    number: Array,
-    products: Array,
-) -> Array:
-    row = {name: values[number] for name, values in (data | arrays).items()}
-    return matrix(_market(model, theta, p[number], row))[products][:, products]
-
-
-def _own_elasticity(market: Market, row: Row) -> dict[str, Array]:
-    return {"elasticity": jnp.diagonal(bertrand.elasticities(market))}
-
-
-def _outside_diversion(market: Market, row: Row) -> dict[str, Array]:
-    return {"diversion": jnp.diagonal(bertrand.diversion(market))}
-
-
-def _shares(market: Market, row: Row) -> dict[str, Array]:
-    return {"share": market.at(row["new_prices"]).shares}
-
-
-def _costs(market: Market, row: Row) -> dict[str, Array]:
-    costs = bertrand.costs(market, row["firms"])
-    return {"cost": costs, "margin": 1 - costs / market.prices}
-
-
-def _merger(market: Market, row: Row) -> dict[str, Array]:
-    costs = bertrand.costs(market, row["firms"])
-    costs = jnp.where(market.present > 0, row["cost_ratio"] * costs, costs)
-    prices = bertrand.equilibrium_prices(market, costs, row["new_firms"])
-    shares = market.at(prices).shares
-    return {"change": prices / market.prices - 1, "price": prices, "share": shares}
+def _require_firms(firms: pd.Categorical, named: list[Any]) -> None:
+    known = firms.categories.tolist()
+    if unknown := [firm for firm in named if firm not in known]:
+        raise DataError(f"There is no firm {unknown[0]!r}. They are such as {known[0]!r}.")
