@@ -129,12 +129,17 @@ def compare(name):
         products.to_csv(f"{folder}/products.csv", index=False)
         agents.to_csv(f"{folder}/agents.csv", index=False)
         Path(folder, "start.json").write_text(json.dumps(start))
+        Path(folder, "ours.json").write_text(result.params.to_json(double_precision=15))
         theirs = launch(
             sys.argv[1], Path(__file__).with_name("demand_cases_pyblp.py"), folder, name
         )
     table = pd.DataFrame(theirs["table"]).T
     print(f"{name} (pyblp {theirs['objective']:.7f}): {gaps(result, table[0], table[1])}")
     print(f"  {seconds[0]:.1f} s, then {min(seconds):.2f} s; pyblp {theirs['seconds']:.1f} s")
+    ours = pd.DataFrame(theirs["from_ours"]["table"]).T
+    print(f"  pyblp from our estimate ({theirs['from_ours']['objective']:.7f}):")
+    print(f"  {gaps(result, ours[0], ours[1])}")
+    theirs = theirs["from_ours"]
     if "merger" in theirs:
         before = sj.models.Pricing(result)
         after = before.after({products.firm_ids.max(): products.firm_ids.min()})
@@ -143,7 +148,7 @@ def compare(name):
             print(f"  {what} within {np.abs(np.divide(ours, theirs[what]) - 1).max():.1e}")
         print(
             "  pyblp's",
-            table.round(6).T.values.tolist(),
+            pd.DataFrame(theirs["table"]).round(6).values.tolist(),
             theirs["surplus"],
             np.mean(theirs["merger"]),
         )

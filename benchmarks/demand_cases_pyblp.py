@@ -2,7 +2,8 @@
 
     python demand_cases_pyblp.py FOLDER CASE
 
-FOLDER holds `products.csv`, `agents.csv` and `start.json`, which has seesjax's names.
+FOLDER holds `products.csv`, `agents.csv` `start.json` and `ours.json`, with seesjax's names.
+pyblp searches from each, under the same weights, so it confirms an optimum that it did not reach.
 """
 
 import json
@@ -132,12 +133,10 @@ def minivan_moments():
     return [mean(name, known[name], survey, *pair) for name, pair in parts.items()]
 
 
-def solve(folder, case):
+def solve(folder, case, start, **weights):
     formulas, demographics, linear, random, traits, costs = CASES[case]
-    products, start = (
-        pd.read_csv(folder / "products.csv"),
-        json.loads((folder / "start.json").read_text()),
-    )
+    products = pd.read_csv(folder / "products.csv")
+    start = json.loads((folder / start).read_text())
     names = {
         "beta": linear,
         "gamma": [f"cost:{x}" for x in costs],
@@ -172,16 +171,17 @@ def solve(folder, case):
         options["micro_moments"] = (
             survey_moments(products) if case == "survey" else minivan_moments()
         )
+    # Only a method with bounds keeps the nesting parameter below 1.
+    method = "l-bfgs-b" if case == "everything" else "bfgs"
     began = time.perf_counter()
     result = problem.solve(
-        **given, optimization=pyblp.Optimization("bfgs", {"gtol": 1e-5}), **options
+        **given, optimization=pyblp.Optimization(method, {"gtol": 1e-5}), **options | weights
     )
     found = {
         "seconds": time.perf_counter() - began,
         "objective": result.objective.item(),
         "table": {},
     }
-    print("{}", flush=True)
     for key, labels in names.items():
         columns = (
             np.ravel(x) for x in (labels, getattr(result, key), getattr(result, f"{key}_se"))
@@ -192,8 +192,11 @@ def solve(folder, case):
         merged = result.compute_prices(firms.replace(firms.max(), firms.min()), iteration=exact)
         found["merger"] = merged.ravel().tolist()
         found["surplus"] = [result.compute_consumer_surpluses(x).mean() for x in (None, merged)]
-    return found
+    return found, result.W
 
 
 if __name__ == "__main__":
-    print(json.dumps(solve(Path(sys.argv[1]), sys.argv[2])))
+    task = Path(sys.argv[1]), sys.argv[2]
+    found, weights = solve(*task, "start.json")
+    found["from_ours"] = solve(*task, "ours.json", W=weights, initial_update=False)[0]
+    print(json.dumps(found))

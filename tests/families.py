@@ -5,6 +5,7 @@ import pandas as pd
 
 import seesjax as sj
 from tests.cases import SIZE_MOVES, entry_game
+from tests.moments import markets
 
 
 def monopoly():
@@ -65,3 +66,17 @@ def auction():
     truth = {"weak:mu": 0.0, "weak:sigma": 0.25, "strong:mu": 0.25, "strong:sigma": 0.3}
     mixes = {"weak": 1, "strong": 1}, {"weak": 3, "strong": 1}, {"weak": 2, "strong": 3}
     return {"model": model, "params": truth, "n": 900, "covariates": model.lineup(*mixes)}
+
+
+SMALL = {
+    "monopoly": monopoly,
+    "entry": entry,
+    "bus": bus,
+    "hidden_types": lambda: hidden_types() | {"n": 100},
+    "game": lambda: large_game(3) | {"n": 2000},
+    "demand": lambda: demand(100) | {"n": 50},
+    "supply": markets.with_everything,
+    "survey": markets.with_a_survey,
+    "auction": lambda: auction() | {"n": 300},
+}
+"""Every family, at a size that a test can afford."""

@@ -91,18 +91,21 @@ class _Trial(NamedTuple):
     """A point, and how far p was `moved` to reach it, relative to its size.
 
     Iterative solves begin `near` the last slopes and multipliers, with a `budget` of products.
+    `merit` is that of the point which the step left.
     """
 
     point: Point
     moved: Array
     near: Any
     budget: Array
+    merit: Array
 
 
 def nested_fixed_point(system: Solvable, start: Array, box: Box, max_steps: Any) -> Optimum:
     """Maximise ℓ along the solution of `system`."""
     system, simulated = system.sharing(len(start) + 1), system.criterion.is_simulated
     tolerance = max(system.tolerance, _SIMULATED * simulated)
+    costly = on_host() and not (simulated or system.search or system.shared_directions)
 
     def probe(trial: _Trial) -> Probe:
         theta, first = box.clip(trial.point.theta), trial.budget == math.inf
@@ -110,6 +113,9 @@ def nested_fixed_point(system: Solvable, start: Array, box: Box, max_steps: Any)
         enough = 0.0 if simulated else xp.minimum(_FORCING * trial.moved, _LONGEST_LAST_STEP) ** 2
         solved = system.solve(trial.point.beta, theta, Patience(steps, trial.budget, enough))
         point = Point(solved.point, theta)
+        # A point that is clearly worse will be refused, and needs no second derivatives.
+        if costly and solved.found.all() and (merit := -system.score(point)[0]) > trial.merit + 1:
+            return Probe(trial, None, merit, xp.nan, xp.inf)
         found = reduce(system, point, solved.factor, near=trial.near)
         step = box.ascent(theta, found.gradient, found.information, cautious=bool(system.search))
         failure = xp.where(xp.all(solved.found), 0, Status.NO_EQUILIBRIUM)
@@ -118,7 +124,8 @@ def nested_fixed_point(system: Solvable, start: Array, box: Box, max_steps: Any)
 
         usual = _SLOWER * found.products + _SPARE_PRODUCTS
         near = trial.near and (found.slopes, found.multipliers)
-        here = _Trial(point, xp.float64(0), near, xp.fmax(usual, xp.where(first, 0, trial.budget)))
+        budget = xp.fmax(usual, xp.where(first, 0, trial.budget))
+        here = _Trial(point, xp.float64(0), near, budget, -found.value)
         move = solved.step + follow(found.slopes, step.theta)
         moved = xp.sqrt(xp.sum((move / (1 + xp.abs(point.beta))) ** 2))
         ahead = jax.tree.map(xp.zeros_like, here)._replace(
@@ -128,7 +135,7 @@ def nested_fixed_point(system: Solvable, start: Array, box: Box, max_steps: Any)
 
     p = system.guess(start)
     near = system.search and (xp.zeros((*p.shape, len(start))), xp.zeros_like(p))
-    first = _Trial(Point(p, start), xp.float64(0), near, xp.float64(math.inf))
+    first = _Trial(Point(p, start), xp.float64(0), near, *xp.full(2, math.inf))
     outcome = newton(probe, first, tolerance, max_steps, shown=True)
     return _optimum(system, outcome, outcome.point.point, box)
 

@@ -37,6 +37,8 @@ def best_mirror(
     whitened = criterion.root @ slopes
 
     def terms_at(p: Array, theta: Array) -> Array:
+        if not system.shared_directions:
+            return system.terms_at(Point(p, theta))
         # Asked for in this way, they need no kernel beyond those that the search compiled.
         return system.measure(Point(p, theta), xp.zeros((*p.shape, len(theta))), False)[0]
 

@@ -84,6 +84,10 @@ class Scored(Kernels, abc.ABC):
         return terms, changes, self.fitted(values(still), point.theta)
 
     @kernel
+    def terms_at(self, point: Point) -> Array:
+        return self.terms(self.values(*point), point.theta)
+
+    @kernel
     def levels(self, point: Point, slopes: Array | None, respond: bool, moves: Array) -> Array:
         """ℓ at θ plus each of the `moves`, as β follows θ."""
         values = self.reader(point.theta, 1)(point.beta, slopes)

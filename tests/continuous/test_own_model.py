@@ -53,6 +53,7 @@ def test_a_prediction_is_free_of_the_fits_coarse_sieve(coarse):
 def test_the_check_outgrows_the_fits_sieve_or_says_why_not(coarse):
     def as_if(size):
         fit = dataclasses.replace(coarse._fit, estimator=sj.AMLE(sj.sieves.BSpline(size)))
+        fit = dataclasses.replace(fit, attempt=fit.estimator)
         unchecked = dataclasses.replace(coarse._record.solution, check=None)
         return sj.Result(dataclasses.replace(coarse._record, solution=unchecked), fit)
 

@@ -75,6 +75,8 @@ def test_estimate_runs_under_a_users_jit_and_vmap():
 
 @pytest.mark.filterwarnings("ignore::seesjax.ConvergenceWarning")
 def test_fifty_fits_compile_once(monkeypatch):
+    # A kernel that runs very often is compiled once more, with the optimiser, whatever the options.
+    monkeypatch.setattr("seesjax._jax.kernels._MOST_UNOPTIMISED", np.inf)
     programs = count_programs(monkeypatch)
     rng = np.random.default_rng(0)
     first = None

@@ -40,12 +40,13 @@ def finish(process):
     assert process.exitcode == 0
 
 
-def study_program(model, estimator, params=TRUTH, n=ROWS, hardware=GPU, **sampling):
+def study_program(model, estimator, params=TRUTH, n=ROWS, hardware=GPU, remedies=False, **sampling):
     """What a study would run on a GPU, 64 replications at a time."""
     population = Population.build(model, sampling.get("covariates"), sampling.get("periods"))
     designs, options = build_designs(population.model, params, n), Options.build(population.model)
     (experiment,) = Plan(population, designs, {"only": estimator}, options, seed=0).experiments()
-    job = Job(experiment.model, (experiment.remedies()[0][0].attempt,), options, experiment.samples)
+    attempts = tuple(each.attempt for each in experiment.remedies()[0])[: None if remedies else 1]
+    job = Job(experiment.model, attempts, experiment.options, experiment.samples)
     rows = jnp.arange(128, dtype=np.uint32)
     return jax.jit(lambda count: run_batches(job, rows, None, count, hardware).verdicts)
 
@@ -83,13 +84,13 @@ def test_each_study_lowers_for_cuda_with_nothing_left_on_the_host(name):
     assert all(call.startswith("cu") for call, _ in calls), calls
 
 
-COSTLY = [pytest.param(name, marks=pytest.mark.exhaustive) for name in ("large_game", "auction")]
-
-
-@pytest.mark.parametrize("name", ["monopoly", "hidden_types", "demand", *COSTLY])
-def test_each_family_lowers_for_two_gpus(name):
+@pytest.mark.parametrize("name", families.SMALL)
+def test_each_family_lowers_for_two_gpus_with_its_remedies(name, monkeypatch):
+    monkeypatch.setenv("SEESJAX_WIDE", "1")
     pair = dataclasses.replace(GPU, mesh=jax.sharding.AbstractMesh((2,), ("replications",)))
-    program = study_program(estimator=sj.SEES(), hardware=pair, **getattr(families, name)())
+    program = study_program(
+        estimator=sj.SEES(), hardware=pair, remedies=True, **families.SMALL[name]()
+    )
     assert all(call.startswith("cu") for call, _ in external_calls(program, "cuda"))
 
 

@@ -5,7 +5,8 @@ from scipy.optimize import minimize_scalar
 from scipy.special import lambertw
 
 import seesjax as sj
-from seesjax.model.solution import Fitted, Path, Starts
+from seesjax.kinds.registry import kind_of
+from seesjax.model.solution import Path, Starts
 
 
 def text(table):
@@ -68,8 +69,9 @@ def test_a_distant_estimate_is_measured_and_flagged(monopoly, prices, altered):
     assert "see the warnings" in text(moved.summary()) and "larger sieve" in text(moved.summary())
 
 
-def test_the_summary_skips_a_costly_distance(monopoly, altered):
-    large = altered(monopoly, {"kind": "finite"}, fitted=Fitted(np.ones(3001), np.zeros(3001)))
+def test_the_summary_skips_a_costly_distance(monopoly, altered, monkeypatch):
+    monkeypatch.setattr(type(kind_of(monopoly.model)), "count_coupled", lambda *_: 3001)
+    large = altered(monopoly)
     assert "skipped, as the exact equilibrium has 3,001 unknowns" in text(large.summary())
 
 

@@ -1,5 +1,6 @@
 """What a user should know before they trust a demand estimate, or prices that rest on it."""
 
+import contextlib
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -7,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from seesjax import ModelError, prepare
+from seesjax import ModelError
 from seesjax.extend import PRESENT, Data, Frame, Row, Theta, by_market, compiled, equilibrium
 from seesjax.models.demand import bertrand, reading
 
 if TYPE_CHECKING:
     from seesjax.models.demand.logit import LogitDemand
+
+_APART = np.log(4)
 
 
 def of_fit(model: "LogitDemand", result: Any) -> Iterator[str]:
@@ -25,13 +28,10 @@ def of_fit(model: "LogitDemand", result: Any) -> Iterator[str]:
             "in a market, and not to 1. That is right only for importance weights. Divide any "
             "others by their sum."
         )
-    frame = Frame(result.data)
-    try:
-        terms = reading.price_terms(model, frame, model.prices)
-    except ModelError:
-        return
-    counts = count_faults(model, result, by_market(model.market, frame, terms))
-    yield from of_prices(*counts, frame.n_rows)
+    with contextlib.suppress(ModelError):
+        # Where utility has no slope in the price, there is nothing to doubt.
+        counts = count_faults(model, result, model.prices, model.firm if model.supply else None)
+        yield from of_prices(*counts, len(result.data))
 
 
 def of_prices(rising: int, negative: int, products: int) -> Iterator[str]:
@@ -44,10 +44,19 @@ def of_prices(rising: int, negative: int, products: int) -> Iterator[str]:
         yield f"WARNING: {negative:,} costs are negative, as their demand is too inelastic."
 
 
-def count_faults(model: "LogitDemand", result: Any, arrays: Data) -> tuple[int, int]:
+def count_faults(model: "LogitDemand", result: Any, prices: str, firm: str | None) -> np.ndarray:
     """How many products' demand rises with their price, and how many have a negative cost."""
-    found = _faults(model, result.params.to_numpy(), prepare(model, result.data)[1] | arrays)
-    return int(found[0]), int(found[1])
+    table, counts = result.data, np.zeros(2, int)
+    sizes = table.groupby(model.market, observed=True)[model.market].transform("size")
+    # Markets are padded to the largest, so a far larger one goes apart from the rest.
+    for _, rows in table.groupby(np.log(sizes / sizes.median()).clip(lower=0).to_numpy() // _APART):
+        frame = Frame(rows)
+        arrays = reading.products(model, frame) | reading.price_terms(model, frame, prices)
+        arrays |= {"firms": frame.labels(firm)} if firm and firm in frame else {}
+        data = by_market(model.market, frame, arrays) | model.encode_outcomes(frame)
+        data |= model.agents.of(reading.market_labels(model, frame, data))
+        counts += np.asarray(_faults(model, result.params.to_numpy(), data), int)
+    return counts
 
 
 @compiled

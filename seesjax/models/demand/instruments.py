@@ -79,7 +79,7 @@ def optimal_instruments(result: Any) -> pd.DataFrame:
     model, frame = result.model, Frame(result.data)
     if not isinstance(model, LogitDemand) or not result.converged:
         raise ValueError("`optimal_instruments` takes a converged fit of LogitDemand.")
-    data, expected = prepare(model, result.data)[1], None
+    data, expected = prepare(model, result.data, missing="drop")[1], None
     places, weights = slots(data), data["present"].ravel()
     if model.supply is None and model.prices in model.utility_columns:
         data |= by_market(model.market, frame, reading.price_terms(model, frame, model.prices))

@@ -80,12 +80,12 @@ class MicroSurvey(eqx.Module):
     def parts(self, side: str) -> list[list[str]]:
         """What to multiply on one side, for each numerator, each denominator, and the sample."""
         sampled = ["1"] * (side == "product" and self.buyers_only)
-        among = [
+        among: list[list[Any]] = [
             [*sampled, getattr(x, f"among_{side}s"), side == "product" and x.reads_second and "1"]
             for x in self.moments
         ]
         values = [[*each, getattr(x, side)] for each, x in zip(among, self.moments, strict=True)]
-        return [list(filter(None, part)) for part in (*values, *among, sampled)]
+        return [[term for term in part if term] for part in [*values, *among, sampled]]
 
 
 class Factors(NamedTuple):

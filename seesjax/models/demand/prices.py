@@ -44,12 +44,12 @@ class PriceTerms(NamedTuple):
 
     def covers(self, prices: Array) -> Array:
         """Whether every price is where the series hold. A plain logarithm holds everywhere."""
-        if self.series is None or self.series.shape[-1] <= 2:
+        if self.series is None or self.reach is None or self.series.shape[-1] <= 2:
             return jnp.array(True)
         return jnp.all(jnp.abs(jnp.log(prices / self.listed)) <= self.reach)
 
     def _curve(self, prices: Array) -> Array:
-        assert self.series is not None
+        assert self.series is not None and self.reach is not None
         t = jnp.log(prices / self.listed) / self.reach
         powers = [jnp.ones_like(t), t]
         while len(powers) < self.series.shape[-1]:
@@ -88,5 +88,5 @@ def read_price_terms(
                 "series": np.moveaxis(kept, 0, -1),
                 "reach": np.full(len(prices), reach),
             }
-    term = "a term" if rough.all() else f"the term {names[np.argmax(rough)]!r}"
+    term = "a term" if rough.all() else f"the term {names[int(np.argmax(rough))]!r}"
     raise ModelError(f"Utility has no slope in some prices, since {term} is not smooth near them.")

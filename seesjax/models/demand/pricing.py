@@ -164,8 +164,8 @@ class Pricing:
         return self.after(owners, cost_ratio=cost_ratio)._each(quantities.merger, report, average)
 
     @functools.cached_property
-    def _faults(self) -> tuple[int, int]:
-        return doubts.count_faults(self._model, self._result, self._observed)
+    def _faults(self) -> np.ndarray:
+        return doubts.count_faults(self._model, self._result, self._prices, self._firm)
 
     def _laid_out(self, frame: Frame, arrays: Data) -> Data:
         owners = {"firms": frame.labels(self._firm)} if self._firm in frame else {}
@@ -221,7 +221,7 @@ class Pricing:
             self._frame.labels(self._firm)
         both = (Frame(self._result.data), self._observed), (self._frame, self._arrays)
         index = None if average else self._frame.categorical(self._model.market).categories
-        more = [read(*each) if read else {} for each in both]
+        more: list[Data] = [read(*each) if read else {} for each in both]
         return self._derive(quantities.by_market, wanted, average, change, index=index, more=more)
 
     def _pairs(

@@ -31,10 +31,10 @@ def covariates(model: "LogitDemand", frame: Frame) -> Data:
         arrays["surveyed"] = model.micro.of_products(frame)
     data = by_market(model.market, frame, arrays)
     if model.micro is not None:
-        data["covered"] = model.micro.covering(_labels(model, frame, data))
+        data["covered"] = model.micro.covering(market_labels(model, frame, data))
         if not data["covered"].any(axis=0).all():
             raise DataError("A survey's `markets` name none of the markets in the data.")
-    return data | model.agents.of(_labels(model, frame, data))
+    return data | model.agents.of(market_labels(model, frame, data))
 
 
 def products(model: "LogitDemand", frame: Frame) -> Data:
@@ -87,7 +87,7 @@ def outcomes(model: "LogitDemand", frame: Frame) -> Data:
         arrays["reported"] = model.micro.reported(frame)
     data, sums = by_market(model.market, frame, arrays), np.bincount(markets.codes, shares)
     # Importance weights need not sum to 1, and no δ gives shares beyond their sum.
-    masses = model.masses(model.agents.of(_labels(model, frame, data)))
+    masses = model.masses(model.agents.of(market_labels(model, frame, data)))  # type: ignore[arg-type]
     wholes = np.broadcast_to(masses.sum(-1), sums.shape)
     if (full := sums >= np.minimum(wholes, 1) * (1 - 1e-12)).any():
         first = np.argmax(full)
@@ -125,6 +125,6 @@ def _instruments(
     return matrix[:, [names.index(x) for x in instrument_names(formula, excluded, suspects)]]
 
 
-def _labels(model: "LogitDemand", frame: Frame, data: Data) -> np.ndarray:
+def market_labels(model: "LogitDemand", frame: Frame, data: Data) -> np.ndarray:
     labels = frame.categorical(SOURCE if SOURCE in frame else model.market)
     return np.asarray(labels)[data[MEMBERS][:, 0]]

@@ -39,7 +39,7 @@ class Tastes:
             return jnp.zeros((0, len(traits)))
         _, terms, sources = map(np.array, zip(*self._loadings(), strict=True))
         read = jnp.where(sources[:, None] < 0, 1.0, traits.T[sources])
-        sums = (np.eye(len(self.terms))[:, terms] * values[None]) @ read
+        sums = (values[None] * np.eye(len(self.terms))[:, terms]) @ read
         if not self.lognormal:
             return sums
         in_logs = np.isin(self.terms, self.lognormal)[:, None]
