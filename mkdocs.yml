@@ -17,7 +17,9 @@ nav:
       - method.md
   - Write a model:
       - writing-a-model.md
+      - networks.md
       - moments.md
+      - simulated-moments.md
   - Model families:
       - static-models.md
       - dynamic-models.md

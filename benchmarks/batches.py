@@ -1,13 +1,15 @@
-"""How many Newton steps a wide batch wastes in waiting for its slowest replication.
+"""How many Newton steps the lanes of a wide batch spend, against those that they need.
 
     python -m benchmarks.batches [--replications 256]
 
-A study batches only the first attempt, which gives up early, and runs remedies one by one. The
-other column is what the batch would waste if that attempt were as patient as a last one.
+A study runs in wide batches, as on a GPU, and every call is noted. Each replication's steps in
+that call are then counted alone. A batch costs its width times the steps of its slowest lane, at
+each ω. A replication needs the steps that its own attempts take, were none cut short.
 """
 
 import argparse
 import dataclasses
+import os
 
 import jax
 import numpy as np
@@ -15,10 +17,9 @@ import pandas as pd
 
 import seesjax as sj
 from seesjax._jax.compiling import compiled
-from seesjax.estimators.attempt import Effort
 from seesjax.fitting.pure import run
-from seesjax.model.options import Options
 from seesjax.models.replications.multiple_equilibria import DUOPOLY_TRUTH, duopoly
+from seesjax.studies import runner
 from tests import families
 
 DESIGNS = {
@@ -29,32 +30,43 @@ DESIGNS = {
 
 
 @compiled
-def count_steps(model, samples, attempt, options):
-    def one(data):
-        path = run(model, data, attempt, options).path
+def count_steps(job, rows, starts):
+    def one(lane):
+        data, sampling, _ = job.samples.sample(job.model, lane[0])
+        options = dataclasses.replace(job.options, start=lane[1])
+        path = run(job.model, data, job.attempts[0], options, sampling).path
         return path.steps * path.used
 
-    return jax.lax.map(one, samples)
+    return jax.lax.map(one, (rows, starts))
 
 
-def waste(design, replications):
-    """Lanes wait for each other at every ω."""
-    frames = (sj.simulate(**design, seed=seed) for seed in range(replications))
-    models, samples = zip(*(sj.prepare(design["model"], x) for x in frames), strict=True)
-    model, stacked = models[0], jax.tree.map(lambda *x: np.stack(x), *samples)
-    first = next(sj.SEES().attempts(model, samples[0])).attempt
-    patient = dataclasses.replace(first, effort=Effort(sj.SEES().max_steps))
-    row = {}
-    for name, attempt in {"": first, " if patient": patient}.items():
-        steps = np.asarray(count_steps(model, stacked, attempt, Options.build(model)))
-        needed, taken = steps.sum(axis=1).mean(), steps.max(axis=0).sum()
-        row |= {f"mean steps{name}": needed, f"wasted{name}": taken - needed}
-    return row
+def steps(design, replications, wide):
+    """The lane-steps of a study, and the programs that it launches."""
+    calls, usual = [], runner._Program.run
+    os.environ["SEESJAX_WIDE"] = str(int(wide))
+
+    def noted(program, numbers, starts, stopped):
+        calls.append((program, numbers, starts))
+        return usual(program, numbers, starts, stopped)
+
+    runner._Program.run = noted
+    sj.monte_carlo(
+        **design, estimators=sj.SEES(), replications=replications, chunk_size=replications
+    )
+    runner._Program.run, total = usual, 0
+    for program, numbers, starts in calls:
+        job, width = program._job, program.lanes if wide else 1
+        starts = np.tile(job.options.start, (len(numbers), 1)) if starts is None else starts
+        taken = np.asarray(count_steps(job, program._samples.inputs(numbers), starts))
+        total += sum(width * taken[k : k + width].max(0).sum() for k in range(0, len(taken), width))
+    return total, len(calls)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--replications", type=int, default=256)
-    count = parser.parse_args().replications
-    rows = {name: waste(design(), count) for name, design in DESIGNS.items()}
-    print(pd.DataFrame(rows).T.round(1).to_string())
+    count, rows = parser.parse_args().replications, {}
+    for name, design in DESIGNS.items():
+        (spent, launches), (needed, _) = (steps(design(), count, wide) for wide in (True, False))
+        rows[name] = {"needed": needed, "spent": spent, "ratio": spent / needed, "calls": launches}
+    print(pd.DataFrame(rows).T.round(2).to_string())

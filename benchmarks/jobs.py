@@ -5,7 +5,9 @@ the answer that is compared. Two lines of JSON go to the parent: one as soon as 
 done, and one at the end.
 """
 
+import itertools
 import json
+import os
 import resource
 import sys
 import time
@@ -17,6 +19,7 @@ REPLICATIONS = ROWS = 1000
 COMPARED_SAMPLES = 20
 # Runs after the first go on for this long, within these counts.
 SECONDS, FEWEST, MOST = 2.0, 1, 25
+MOST_SECONDS_UNFUSED = 20
 FOLDER = Path(sys.argv[1])
 
 
@@ -76,6 +79,21 @@ def fit(name, method, rows=None):
     return run, resamples(name, rows and int(rows)), None
 
 
+def repeat_until_fused(run, samples):
+    """Many repeats of a quick fit earn it a fused program. Say after how many."""
+    from seesjax.fitting import drivers
+
+    began = time.perf_counter()
+    for count, sample in enumerate(itertools.cycle(samples), 1):
+        share = max(drivers._spent.values(), default=0)
+        if not share or time.perf_counter() - began > MOST_SECONDS_UNFUSED:
+            return
+        run(sample)
+        if share >= 1:
+            print(f"    fused in repeat {count}", file=sys.stderr)
+            return
+
+
 def cached_fit(name, method):
     import seesjax as sj
 
@@ -85,18 +103,7 @@ def cached_fit(name, method):
 
 def without(part, name, method):
     """A fit with one use of JAX's internals switched off."""
-    from seesjax._jax import compiling, staging
-
-    class Everything:
-        def __contains__(self, _):
-            return True
-
-    module, attribute, plain = {
-        "lifting": (staging, "_FREE", Everything()),
-        "barriers": (staging, "with_barriers", list),
-        "options": (compiling, "compiler_options", dict),
-    }[part]
-    setattr(module, attribute, plain)
+    os.environ["SEESJAX_PLAIN"] = part
     return fit(name, method)
 
 
@@ -163,6 +170,8 @@ def main(job, *arguments):
     first = run(next(samples))
     print("{}", flush=True)
     times = []
+    if job in ("fit", "without"):
+        repeat_until_fused(run, samples := list(samples))
     for sample in samples:
         began = time.perf_counter()
         run(sample)

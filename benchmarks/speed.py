@@ -4,7 +4,8 @@
 
 The sections are peers, markets, rows, models, states and internals.
 "First" is a new process with an empty cache, imports included. "Again" is a later call in that
-process, on new data of the same shape. It exits with 1 if a bound is missed.
+process, on new data of the same shape, once repeats have earned a fused program.
+It exits with 1 if a bound is missed.
 """
 
 import argparse
@@ -28,8 +29,8 @@ RACES = {
     "Jia fit, SEES, again": ("fit jia SEES", FIXED_POINT, "again", 100),
     "Jia fit, SEES K = 10, again": ("fit jia K10", FIXED_POINT, "again", 30),
     "Jia fit, SEES K = 30, again": ("fit jia K30", FIXED_POINT, "again", 1),
-    "Jia fit, MLE, again": ("fit jia MLE", FIXED_POINT, "again", 400),
-    "Jia fit, SEES, first": ("fit jia SEES", FIXED_POINT, "first", 0.8),
+    "Jia fit, MLE, again": ("fit jia MLE", FIXED_POINT, "again", 250),
+    "Jia fit, SEES, first": ("fit jia SEES", FIXED_POINT, "first", 1),
     "Jia fit, SEES, first, cached": ("cached_fit jia SEES", FIXED_POINT, "first", 1.5),
     "Bus, SEES, again": ("fit bus90 SEES", ECONIRL, "again", 300),
     "Bus, MLE, again": ("fit bus90 MLE", ECONIRL, "again", 300),

@@ -10,6 +10,7 @@ from seesjax._jax import compiling
 
 def pytest_addoption(parser):
     parser.addoption("--as-users", action="store_true", help="use the optimiser, and no cache")
+    parser.addoption("--rewrite-docs", action="store_true", help="put real output into the docs")
     parser.addoption("--exhaustive", action="store_true", help="add the rarer and costlier cases")
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import seesjax as sj
 from tests.cases import SIZE_MOVES, entry_game
@@ -80,3 +81,6 @@ SMALL = {
     "auction": lambda: auction() | {"n": 300},
 }
 """Every family, at a size that a test can afford."""
+
+_COSTLY = ("supply", "survey")
+NAMES = [pytest.param(x, marks=[pytest.mark.exhaustive] * (x in _COSTLY)) for x in SMALL]

@@ -2,6 +2,7 @@
 
 A block fenced `python real-data` runs when the real data sets are at hand, and finds each of their
 files and folders by its bare name. One fenced `python no-run` needs a cluster, and is only parsed.
+A block fenced `text` that follows one is its output. `--rewrite-docs` brings those up to date.
 """
 
 import ast
@@ -22,12 +23,22 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 by_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
+BLOCK = re.compile(r"^```python ?([^\n]*)\n(.*?)^```(?:\n\n```text\n(.*?)^```)?", re.M | re.S)
+NUMBER = re.compile(r"-?\d[\d,]*\.?\d*(?:e[-+]?\d+)?")
+
+
 def blocks(page):
-    return re.findall(r"^```py(?:thon)? ?([^\n]*)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+    return list(BLOCK.finditer(page.read_text("utf-8")))
+
+
+def words_and_numbers(output):
+    # Rounding decides which parameter is furthest from the exact estimate, and how wide a rule is.
+    text = re.sub(r"at most, in \S+|[-=]{3,}", "", " ".join(output.split()))
+    return NUMBER.sub("", text).split(), [float(x.replace(",", "")) for x in NUMBER.findall(text)]
 
 
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
-def test_the_code_runs(page, tmp_path, monkeypatch):
+def test_the_code_runs_and_prints_what_is_shown(page, tmp_path, monkeypatch, capsys, pytestconfig):
     matplotlib.use("Agg")
     if data := os.environ.get("SEESJAX_DATA"):
         paths = [*Path(data).resolve().glob("*/*"), *Path(data).resolve().glob("*")]
@@ -36,10 +47,20 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     runs = {"": True, "real-data": bool(data), "no-run": False}
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
-    for marker, code in blocks(page):
+    for block in blocks(page):
+        marker, code, shown = block.groups()
         tree = ast.parse(code, page.name)
-        if runs[marker]:
-            exec(compile(tree, page.name, "exec"), namespace)
+        if not runs[marker]:
+            continue
+        exec(compile(tree, page.name, "exec"), namespace)
+        printed = capsys.readouterr().out
+        if shown is not None and pytestconfig.getoption("rewrite_docs"):
+            fresh = f"```python{marker and ' '}{marker}\n{code}```\n\n```text\n{printed}```"
+            page.write_text(page.read_text("utf-8").replace(block[0], fresh), "utf-8")
+        elif shown is not None:
+            (words, numbers), expected = words_and_numbers(printed), words_and_numbers(shown)
+            assert words == expected[0]
+            assert numbers == pytest.approx(expected[1], rel=0.01, abs=0.002)
 
 
 @by_page

@@ -12,7 +12,7 @@ import jax
 from jax import lax
 from jax.extend import core
 
-from seesjax._jax.platforms import tuned_for_cpu
+from seesjax._jax.platforms import plain, tuned_for_cpu
 
 _LARGE = 1000
 _CHAIN = 3
@@ -22,12 +22,12 @@ _STORED = {"dot_general", "optimization_barrier", "while", "scan", "reduce_sum",
 
 def stored(array: jax.Array) -> jax.Array:
     """The array, computed once. XLA cannot compile a barrier in a loop over tiny arrays."""
-    return lax.optimization_barrier(array) if array.size >= _LARGE and tuned_for_cpu() else array
+    return lax.optimization_barrier(array) if array.size >= _LARGE and _in_use() else array
 
 
 def with_barriers(equations: list[core.JaxprEqn]) -> list[core.JaxprEqn]:
     """The same computation, with each such chain stored before it is read."""
-    if not tuned_for_cpu():
+    if not _in_use():
         return equations
     producer = {var: equation for equation in equations for var in equation.outvars}
     length: dict[Any, int] = {}
@@ -75,3 +75,7 @@ def _barrier(result: Any) -> core.JaxprEqn:
 
 def _size(var: core.Var) -> int:
     return math.prod(getattr(var.aval, "shape", ()))
+
+
+def _in_use() -> bool:
+    return tuned_for_cpu() and "barriers" not in plain()

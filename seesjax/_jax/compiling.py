@@ -21,7 +21,7 @@ from seesjax._jax.forms import Form, Guarded, Parts, build, built_in_state, posi
 from seesjax._jax.lapack import unbatched
 from seesjax._jax.library import short_hash
 from seesjax._jax.memory_maps import within_map_limit
-from seesjax._jax.platforms import tuned_for_cpu
+from seesjax._jax.platforms import plain, tuned_for_cpu
 from seesjax._jax.work import length, work
 from seesjax.console import show_progress
 from seesjax.errors import ModelError
@@ -233,7 +233,7 @@ def from_shapes(function: _Function) -> _Function:
 def _key(form: Form) -> tuple[Any, ...]:
     require_64_bits()
     settings = (getattr(jax.config, name) for name in _SETTINGS)
-    return form, built_in_state(), tuned_for_cpu(), *settings
+    return form, built_in_state(), tuned_for_cpu(), plain(), *settings
 
 
 @contextlib.contextmanager
@@ -330,7 +330,7 @@ def on_host() -> bool:
 
 def compiler_options(optimised: bool = True) -> dict[str, Any]:
     """Settings that shorten compiling on CPU, and leave the code as fast. Elsewhere, none."""
-    if jax.default_backend() != "cpu":
+    if jax.default_backend() != "cpu" or "options" in plain():
         return {}
     # These copy a whole loop for each small change, and `staging` has done their main work.
     skipped = ["while-loop-invariant-code-motion", "simplify-while-loops"]

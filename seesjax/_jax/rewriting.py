@@ -48,3 +48,8 @@ def apply(equation: core.JaxprEqn, *operands: Any) -> list[Any]:
     primitive = equation.primitive
     results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
     return list(results) if primitive.multiple_results else [results]
+
+
+def as_function(program: core.ClosedJaxpr) -> Callable[..., list[Any]]:
+    """A traced program, to be called within another."""
+    return core.jaxpr_as_fun(program)

@@ -12,6 +12,7 @@ from jax import lax
 from jax.extend import core
 
 from seesjax._jax.barriers import with_barriers
+from seesjax._jax.platforms import plain
 
 # These cost nothing once fused, and would otherwise be stored as full arrays.
 _FREE = {"broadcast_in_dim", "convert_element_type", "iota", "neg", "reshape", "squeeze"}
@@ -20,12 +21,12 @@ _FREE = {"broadcast_in_dim", "convert_element_type", "iota", "neg", "reshape", "
 def stage(function: Callable[[Any], Any], example: Any) -> tuple[Callable[[Any], Any], Any]:
     """The function with its invariant part already evaluated, and zeros shaped like its result."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(example)
-    jaxpr = closed.jaxpr
+    jaxpr, lifts = closed.jaxpr, "lifting" not in plain()
     varying = _descendants(jaxpr, jaxpr.invars)
     computed = _descendants(jaxpr, jaxpr.constvars)
 
     def stays_inside(equation: core.JaxprEqn) -> bool:
-        if equation.effects or equation.primitive.name in _FREE:
+        if equation.effects or equation.primitive.name in _FREE or not lifts:
             return True
         return equation.outvars[0] in varying or equation.outvars[0] not in computed
 

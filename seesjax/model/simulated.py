@@ -117,6 +117,25 @@ def simulated(
     return SimulatedRows(**fields, rows=rows), data | {_DRAWS: words}
 
 
+def predicts_statistics(model: Model) -> bool:
+    """Whether a counterfactual reports the simulated statistics, for want of a `predict`."""
+    return is_simulated(model) and not model.defines("predict")
+
+
+def mean_statistics(model: Any, p: Any, theta: Theta, row: Array, rows: int) -> dict[str, Array]:
+    """Over one row's share of the simulated units. Every scenario has the same draws."""
+    count = -(-model.simulations // rows)
+    keys = jax.random.split(jax.random.fold_in(_key(jnp.zeros(2, jnp.uint32)), row), count)
+    draw = lambda key: model.draw_statistics(key, p, theta)  # noqa: E731
+    drawn = lax.map(draw, keys, batch_size=_BATCH)
+    named = drawn if isinstance(drawn, Mapping) else {"statistic": drawn}
+    return {
+        f"{name}[{k}]" if each.ndim > 1 else name: mean
+        for name, each in named.items()
+        for k, mean in enumerate(each.mean(axis=0).ravel())
+    }
+
+
 @from_shapes
 def names_of(model: Any, data: Data) -> tuple[str, ...] | None:
     """Those of the statistics, if the model gives them by name."""

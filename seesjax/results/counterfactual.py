@@ -14,6 +14,7 @@ from seesjax.io.table import Table
 from seesjax.kinds.registry import kind_of
 from seesjax.kinds.validation import check_indices
 from seesjax.model.base import Model
+from seesjax.model.simulated import predicts_statistics
 from seesjax.results.clusters import weights_of
 from seesjax.results.context import FitContext
 from seesjax.results.derived import replaced, with_model
@@ -65,10 +66,12 @@ def predict(
             "own counterfactuals, or `derive`."
         )
     require_level(level)
-    if record.from_targets and data is None:
+    rowless = record.from_targets and data is None
+    if rowless and fit.model.covariates:
         raise ValueError(
             "This fit matched Targets, which have no rows. Give rows, or use `derive`."
         )
+    data = {"row": [0]} if rowless else data
     baseline = data if record.from_targets and baseline is None else baseline
     scenario = replaced(record, fit.model, params)
     frame, after = _predict(record, with_model(fit, model), data, scenario.theta, model is None)
@@ -91,7 +94,9 @@ def predict(
         warnings.warn(" ".join(lost), ConvergenceWarning, stacklevel=3)
     notes = [f"WARNING: {text}" for text in lost] + delta_notes(record, level)
     notes += scenario.notes
-    rows_alone = data is not None and model is None and not scenario.changed.any()
+    if predicts_statistics(fit.model):
+        notes.append("The errors leave out the noise of simulating. More `simulations` reduce it.")
+    rows_alone = data is not None and not rowless and model is None and not scenario.changed.any()
     if rows_alone and not kind_of(fit.model).by_row:
         notes.append(
             "The equilibrium does not read the rows, so it is the fitted one. To move it, change "
@@ -114,7 +119,7 @@ def predict(
     return Prediction(
         rows=Table(cells.reshape(frame.n_rows, -1), frame.index, columns),
         found=pd.Series(after.found, frame.index, name="found"),
-        average=table(f"{kind} over {count:,} rows", mean, slope),
+        average=table("Prediction" if rowless else f"{kind} over {count:,} rows", mean, slope),
         change=table(
             "Change in the average from the baseline", mean - base_mean, slope - base_slope
         ),

@@ -18,6 +18,7 @@ from seesjax.model.base import Data, Model, Row
 from seesjax.model.criteria import unweighted
 from seesjax.model.markets import MEMBERS, slots
 from seesjax.model.parameters import Theta
+from seesjax.model.simulated import mean_statistics, predicts_statistics
 from seesjax.results.context import FitContext
 from seesjax.results.record import Record
 
@@ -145,7 +146,11 @@ def _linearise(
 def _by_row(model: Model, theta: Theta, p: Any, data: Data, method: str, n: int) -> Any:
     kind = kind_of(model)
 
-    def one(own: Any, row: Row) -> Any:
+    def one(own: Any, row: Row, number: Array) -> Any:
+        if method == "predict" and predicts_statistics(model):
+            return _scalars(
+                model, mean_statistics(model, own if kind.by_row else p, theta, number, n)
+            )
         values = getattr(model, method)(own if kind.by_row else p, theta, row)
         if MEMBERS in row and method == "predict":
             return _by_slot(
@@ -157,7 +162,7 @@ def _by_row(model: Model, theta: Theta, p: Any, data: Data, method: str, n: int)
             )
         return _scalars(model, values) if method == "predict" else values
 
-    values = jax.vmap(one, axis_size=n)(p if kind.by_row else None, data)
+    values = jax.vmap(one, axis_size=n)(p if kind.by_row else None, data, jnp.arange(n))
     if method == "loglik":
         values = {method: unweighted(data).terms(model, data, theta.vector, values)}
     elif MEMBERS in data:

@@ -7,10 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, PartitionSpec
 
 from seesjax._jax.footprint import Footprint
+from seesjax._jax.rewriting import as_function
 from seesjax.estimators.base import Estimator
 from seesjax.fitting.policy import Verdict
 from seesjax.fitting.pure import run
@@ -80,7 +80,7 @@ def run_batches(
 
     def on_device(inputs: list[Array], count: Array, leaves: list[Array]) -> list[Array]:
         def one(place: Array) -> list[Array]:
-            return jaxpr_as_fun(program)(*(x[place] for x in inputs), *leaves)
+            return as_function(program)(*(x[place] for x in inputs), *leaves)
 
         device = 0 if hardware.mesh is None else jax.lax.axis_index(hardware.mesh.axis_names[0])
 

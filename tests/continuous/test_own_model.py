@@ -58,7 +58,7 @@ def test_the_check_outgrows_the_fits_sieve_or_says_why_not(coarse):
         return sj.Result(dataclasses.replace(coarse._record, solution=unchecked), fit)
 
     assert "4,500 unknowns" in " ".join(str(as_if(3000).summary()).split())
-    with pytest.raises(sj.ModelError, match=r"BSpline\(1500000\) would need .* memory"):
+    with pytest.raises(sj.ModelError, match=r"BSpline\(1500000\).* would need .* memory"):
         as_if(10**6).distance_to_mle()
 
 

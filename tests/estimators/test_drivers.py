@@ -130,3 +130,16 @@ def test_a_damaged_entry_in_the_cache_is_replaced(tmp_path):
     entry.write_bytes(entry.read_bytes()[:20])
     run()
     assert entry.stat().st_size > 100
+
+
+def test_the_plain_path_gives_the_same_answers(monkeypatch):
+    def answers():
+        estimator = sj.SEES(sieve=sj.sieves.BSpline(8))
+        study = sj.monte_carlo(model, {"theta": 1.0}, n=5000, estimators=estimator, replications=2)
+        return *study.estimates.estimate, *sj.fit(model, study.sample(0), estimator).params
+
+    model = sj.models.Monopoly()
+    usual, programs = answers(), count_programs(monkeypatch)
+    monkeypatch.setenv("SEESJAX_PLAIN", "lifting,barriers,options")
+    np.testing.assert_allclose(answers(), usual, rtol=1e-7)
+    assert "run_batches" in programs

@@ -173,3 +173,11 @@ def test_a_statistic_that_jumps_is_refused(earned, data):
 def test_statistics_that_do_not_match_are_refused():
     with pytest.raises(sj.ModelError, match="3 numbers, but the data have 2"):
         sj.fit(Simulated(), sj.Targets([1, 2], std_errors=[0.1, 0.1]))
+
+
+def test_a_counterfactual_reports_the_statistics_even_without_rows():
+    table = pd.DataFrame(Simulated().statistics(sj.simulate(Simulated(), TRUTH, N)))
+    result = sj.fit(Simulated(), sj.Targets(table.mean(), table.cov() / N))
+    change = result.predict(params={"a": lambda theta: 2 * theta["a"]}).change.loc["mean"]
+    expected = 2 * result.params["a"], 2 * result.std_errors["a"]
+    np.testing.assert_allclose(change[["estimate", "std_error"]], expected, rtol=1e-6)

@@ -12,6 +12,7 @@ import pytest
 import threadpoolctl
 
 import seesjax as sj
+from seesjax.studies.dispatch import _one_blas_thread
 from seesjax.studies.runner import Runner
 from tests.montecarlo import children
 from tests.montecarlo.markets import (
@@ -165,6 +166,17 @@ def test_a_scripts_own_model_runs_in_a_process_pool(unbroken, compilation_cache,
     command = [sys.executable, script, tmp_path / "study.sees"]
     subprocess.run(command, env=environment, check=True, timeout=240)
     assert_same_estimates(sj.load(tmp_path / "study.sees"), unbroken)
+
+
+def test_overlapping_studies_leave_lapack_as_they_found_it():
+    before = threadpoolctl.threadpool_info()
+    first, second = _one_blas_thread(), _one_blas_thread()
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+        during = {x["num_threads"] for x in threadpoolctl.threadpool_info()}
+        second.__exit__(None, None, None)
+        assert during == {1} and {x["num_threads"] for x in threadpoolctl.threadpool_info()} == {2}
+    assert threadpoolctl.threadpool_info() == before
 
 
 def test_a_local_study_holds_lapack_to_one_thread_and_then_lets_go(unbroken, monkeypatch):

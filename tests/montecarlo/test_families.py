@@ -13,7 +13,7 @@ def assert_close(estimates, study):
     assert (abs(np.asarray(estimates) - rows.estimate) < 1e-3 * rows.std_error).all()
 
 
-@pytest.mark.parametrize("name", families.SMALL)
+@pytest.mark.parametrize("name", families.NAMES)
 def test_a_study_is_kept_resumed_and_the_same_in_wide_batches(name, tmp_path, monkeypatch):
     design = families.SMALL[name]() | {"estimators": sj.SEES(), "progress": False}
     first = sj.monte_carlo(**design, replications=2, store=tmp_path).estimates

@@ -13,7 +13,7 @@ import pytest
 import seesjax as sj
 
 
-@pytest.fixture(params=["format1", "format2"])
+@pytest.fixture(params=["format1", "format2", "format3"])
 def files(request):
     return Path(__file__).with_name(request.param)
 

@@ -63,7 +63,8 @@ def test_a_file_that_lacks_a_part_is_corrupt(monopoly, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("number", "theta", "loglik"), [(1, 1.1036, -294.7246), (2, 1.1037, -294.7251)]
+    ("number", "theta", "loglik"),
+    [(1, 1.1036, -294.7246), (2, 1.1037, -294.7251), (3, 1.1037, -294.7251)],
 )
 def test_every_format_stays_readable(number, theta, loglik):
     """The file is SEES with two starts on 200 monopoly markets. It is never to be regenerated."""
@@ -77,6 +78,14 @@ def test_every_format_stays_readable(number, theta, loglik):
     with np.load(path) as arrays:
         exact = lambertw(arrays["theta"] * arrays["fitted/inputs"][:, 0]).real
         np.testing.assert_allclose(arrays["fitted/p"], exact, atol=5e-3)
+
+
+def test_simulated_moments_of_format_3_stay_readable():
+    """The file matches three published moments. It is never to be regenerated."""
+    result = sj.load(Path(__file__).with_name("format3-targets.sees"))
+    np.testing.assert_allclose(result.params, [0.4909, 0.9864], atol=1e-4)
+    assert result.moments()["observed"].to_dict() == {"mean": 1.0, "square": 2.0, "cube": 4.0}
+    assert result.sensitivity().shape == (3, 2) and "simulated" in str(result.summary())
 
 
 def test_moments_of_format_2_stay_readable():
