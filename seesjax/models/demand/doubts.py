@@ -30,8 +30,9 @@ def of_fit(model: "LogitDemand", result: Any) -> Iterator[str]:
         )
     with contextlib.suppress(ModelError):
         # Where utility has no slope in the price, there is nothing to doubt.
-        counts = count_faults(model, result, model.prices, model.firm if model.supply else None)
-        yield from of_prices(*counts, len(result.data))
+        firm = model.firm if model.supply else None
+        rising, negative = count_faults(model, result, model.prices, firm)
+        yield from of_prices(rising, negative, len(result.data))
 
 
 def of_prices(rising: int, negative: int, products: int) -> Iterator[str]:
