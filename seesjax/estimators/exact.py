@@ -10,7 +10,7 @@ from jax import Array
 
 from seesjax.estimators.base import Estimator, Optimum, step_limit
 from seesjax.kinds.direct import curvatures
-from seesjax.kinds.exact import Reduction, reduce
+from seesjax.kinds.exact import Reduction, Reference, reduce
 from seesjax.kinds.memory import require_memory_for_system
 from seesjax.kinds.problem import scattered_signs
 from seesjax.kinds.registry import system_of
@@ -35,6 +35,8 @@ _SLOWER, _SPARE_PRODUCTS = 3.0, 30.0
 _TRIAL_STEPS = 12
 # A squared distance in standard errors, below which the kinks of single simulated units show.
 _SIMULATED = 1e-5
+# The same, where each further step takes whole iterative solves. The last step is still taken.
+_ITERATIVE = 1e-8
 # An iterative solve may end on a step this much shorter than the move that led to it.
 _FORCING, _LONGEST_LAST_STEP = 0.1, 0.03
 
@@ -101,10 +103,12 @@ class _Trial(NamedTuple):
     merit: Array
 
 
-def nested_fixed_point(system: Solvable, start: Array, box: Box, max_steps: Any) -> Optimum:
-    """Maximise ℓ along the solution of `system`."""
+def nested_fixed_point(
+    system: Solvable, start: Array, box: Box, max_steps: Any, as_reference: bool = False
+) -> Optimum:
+    """Maximise ℓ along the solution of `system`. `as_reference` keeps what its last step saw."""
     system, simulated = system.sharing(len(start) + 1), system.criterion.is_simulated
-    tolerance = max(system.tolerance, _SIMULATED * simulated)
+    tolerance = max(system.tolerance, _ITERATIVE * bool(system.search), _SIMULATED * simulated)
     costly = on_host() and not (simulated or system.search or system.shared_directions)
 
     def probe(trial: _Trial) -> Probe:
@@ -120,7 +124,7 @@ def nested_fixed_point(system: Solvable, start: Array, box: Box, max_steps: Any)
         step = box.ascent(theta, found.gradient, found.information, cautious=bool(system.search))
         failure = xp.where(xp.all(solved.found), 0, Status.NO_EQUILIBRIUM)
         failure = xp.where(first & ~xp.all(xp.isfinite(solved.merit)), Status.NOT_FINITE, failure)
-        distance = step.distance + system.tolerance * (found.roughness / 2) ** 2
+        distance = step.distance + tolerance * (found.roughness / 2) ** 2
 
         usual = _SLOWER * found.products + _SPARE_PRODUCTS
         near = trial.near and (found.slopes, found.multipliers)
@@ -137,7 +141,8 @@ def nested_fixed_point(system: Solvable, start: Array, box: Box, max_steps: Any)
     near = system.search and (xp.zeros((*p.shape, len(start))), xp.zeros_like(p))
     first = _Trial(Point(p, start), xp.float64(0), near, *xp.full(2, math.inf))
     outcome = newton(probe, first, tolerance, max_steps, shown=True)
-    return _optimum(system, outcome, outcome.point.point, box)
+    last = Reference(*outcome.probe.details[:3], outcome.converged) if as_reference else None
+    return _optimum(system, outcome, outcome.point.point, box, reference=last)
 
 
 def under_constraint(system: Solvable, start: Array, box: Box, max_steps: Any) -> Optimum:

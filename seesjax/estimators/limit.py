@@ -49,10 +49,14 @@ class Limit(Estimator):
     ) -> Optimum:
         kind = kind_of(model.sieve_form())
         system = kind.projected(data, criterion, self.sieve, start)
-        search = under_constraint if self.jointly else nested_fixed_point
-        found = search(system, start, box, self.max_steps)
-        reference, at = None, (data, criterion, self.sieve, found.fitted, found.theta)
-        if self.checked:
+        if self.jointly:
+            found = under_constraint(system, start, box, self.max_steps)
+        else:
+            # On the table this is the exact estimator, so a check would repeat its last step.
+            own = self.checked and self._is_exact
+            found = nested_fixed_point(system, start, box, self.max_steps, as_reference=own)
+        reference, at = found.reference, (data, criterion, self.sieve, found.fitted, found.theta)
+        if self.checked and reference is None:
             # The step to the reference needs no better information than the fit's own.
             reference = kind.reference(*at, information=found.information)
 

@@ -44,6 +44,5 @@ def test_replications_that_need_the_same_remedy_run_together(monkeypatch):
         chunk_size=16,
         covariates=covariates,
     )
-    attempts = study.estimates.attempt
-    assert (attempts > attempts.min()).any() or attempts.min() > 1
+    assert (study.estimates.escalations > 0).sum() > 8
     assert sizes[1] > 8 and len(sizes) <= 5
