@@ -14,6 +14,7 @@ from seesjax.errors import ConvergenceWarning
 from seesjax.io.table import Table
 from seesjax.models.replications import (
     auctions,
+    careers,
     demo,
     dynamic,
     entry,
@@ -31,6 +32,7 @@ _REPLICATIONS: dict[str, Command] = {
     "bus": dynamic.run_bus,
     "clubstores": dynamic.run_club_stores,
     "hidden-types": hidden_types.run,
+    "careers": careers.run,
     "caltrans": auctions.run_caltrans,
     "timber": auctions.run_timber,
     "multiple-equilibria": multiple_equilibria.run,

@@ -1,5 +1,6 @@
 """Building blocks for a family of models. The built-in ones use these, and nothing private."""
 
+from seesjax._jax.barriers import stored
 from seesjax._jax.call_log import Watched
 from seesjax._jax.compiling import compiled
 from seesjax._jax.staging import stage
@@ -11,6 +12,7 @@ from seesjax.data.survey import count_rows, first_rows
 from seesjax.data.terms import INTERCEPT
 from seesjax.errors import import_extra, require_between, require_choice, require_count
 from seesjax.io.table import Table
+from seesjax.kinds.memory import require_memory
 from seesjax.kinds.pseudo import pseudo_likelihood_start
 from seesjax.kinds.registry import equilibrium
 from seesjax.model.base import Data, Model, Row, default, missing
@@ -87,6 +89,7 @@ __all__ = [
     "require_count",
     "require_full_rank",
     "require_independent",
+    "require_memory",
     "require_variation",
     "scalars",
     "slots",
@@ -94,6 +97,7 @@ __all__ = [
     "spread_picks",
     "stage",
     "state_dimensions",
+    "stored",
     "theta_vector",
     "walk",
 ]

@@ -16,6 +16,7 @@ from seesjax.estimators.inference.agreement import robust_ratios
 from seesjax.estimators.inference.covariance import Sample, covariance
 from seesjax.estimators.inference.diagnosis import diagnose
 from seesjax.estimators.inference.distance import check_against
+from seesjax.estimators.refined import suited
 from seesjax.estimators.sees import SEES
 from seesjax.fitting.checks import check, check_moments
 from seesjax.fitting.restarts import Restarts, Trial
@@ -56,7 +57,7 @@ def estimate(
     occurs. The values in `data` are not checked, and a failure is only a code in `status`.
     Unlike `fit`, this neither checks the estimate against the exact estimator nor escalates.
     """
-    estimator = SEES() if estimator is None else estimator
+    estimator = suited(SEES() if estimator is None else estimator, model)
     require_choice(cov_type, COV_TYPES, "cov_type")
     if (cov_type == "cluster") != (cluster is not None):
         raise ValueError('`cluster` and cov_type="cluster" go together.')

@@ -70,6 +70,15 @@ class FiniteModel(Model):
         raise missing(self, "solve_exactly", "a solution without Newton's method")
 
     @default
+    def at_resolution(self, level: int, data: Data) -> "FiniteModel | None":
+        """For a `solve_exactly` that approximates, as by quadrature: the model at this level.
+
+        Levels grow finer from 0, and are None once they cost too much; 0 and 1 must exist. A fit
+        checks each level against the next. Only the shapes of `data` may be read.
+        """
+        raise missing(self, "at_resolution", "a fit that refines the model's own solution")
+
+    @default
     def tally(self, data: Data, weights: Array) -> tuple[Data, Array]:
         """Fewer rows, and their weights, that have the same total log-likelihood."""
         return data, weights

@@ -148,6 +148,11 @@ class FamilyHooks:
     """Default sieves of earlier releases, on which their stored studies rest."""
 
     @property
+    def draws_whole_lives(self) -> bool:
+        """Whether a sample without `periods` is the `longest_panel`, and not single rows."""
+        return False
+
+    @property
     def pools_markets(self) -> bool:
         """Whether there are further moments, which are functions of sums over the markets."""
         return False

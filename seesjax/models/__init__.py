@@ -2,6 +2,8 @@
 
 from seesjax.models.auctions.first_price import FirstPriceAuction
 from seesjax.models.auctions.lognormal import LogNormalAuction
+from seesjax.models.careers.careers import Careers
+from seesjax.models.careers.paths import CareerPaths
 from seesjax.models.choice.bus import BusEngine
 from seesjax.models.choice.continuous_bus import ContinuousBusEngine
 from seesjax.models.choice.continuous_choice import ContinuousChoice
@@ -26,6 +28,8 @@ from seesjax.models.static.monopoly import Monopoly
 
 __all__ = [
     "BusEngine",
+    "CareerPaths",
+    "Careers",
     "ContinuousBusEngine",
     "ContinuousChoice",
     "DynamicChoice",

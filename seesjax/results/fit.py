@@ -16,6 +16,7 @@ from seesjax.data.survey import Survey
 from seesjax.data.targets import Targets
 from seesjax.errors import ConvergenceWarning, ModelError
 from seesjax.estimators.base import Estimator
+from seesjax.estimators.refined import suited
 from seesjax.estimators.sees import SEES
 from seesjax.fitting.checks import check, check_moments
 from seesjax.fitting.drivers import Task
@@ -82,6 +83,7 @@ def fit(
     if (cov_type == "cluster") != (cluster is not None):
         raise ValueError('cov_type="cluster" and `cluster`, the name of a column, go together.')
     check_definition(model)
+    estimator = suited(estimator, model)
     if isinstance(data, Targets):
         if any(each is not None for each in (weights, counts, cluster)):
             raise ValueError("Targets have no rows, so take no `weights`, `counts` or `cluster`.")

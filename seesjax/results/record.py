@@ -62,7 +62,7 @@ class Record:
             kind=kind_of(model).name,
             estimator=fit.estimator.label,
             efficient=bool(fit.estimator.efficient),
-            sieved=solution.penalty is not None,
+            sieved=solution.penalty is not None or solution.check is not None,
             cov_type=fit.cov_type,
             clusters=clusters[0],
             second_clusters=clusters[1],

@@ -47,19 +47,21 @@ class Population:
                 "needs `covariates`, and takes no `periods`."
             )
         rows = pool = census = None
+        is_panel = periods is not None or model.draws_whole_lives
         if covariates is not None:
             frame, unit = Frame(covariates), model.unit_column
             model = bind_once(model, frame)
-            if periods is not None:
+            if is_panel:
                 frame = frame.take(np.unique(earliest_rows(frame, unit)))
             rows, pool = frame.to_pandas(), model.encode_covariates(frame)
             by_row = count_rows(pool, frame.n_rows) == frame.n_rows
-            if periods is None and unit is not None and unit in frame and by_row:
+            if not is_panel and unit is not None and unit in frame and by_row:
                 order, census = units.by_size(frame.labels(unit))
                 rows, pool = rows.iloc[order], jax.tree.map(lambda column: column[order], pool)
-        if periods is not None and (most := model.longest_panel(pool)) and periods > most:
+        most = model.longest_panel(pool) if is_panel else None
+        if periods and most and periods > most:
             raise ValueError(f"`periods` is {periods}, but the horizon leaves only {most}.")
-        return cls(model, rows, pool, UnitRows(periods, census))
+        return cls(model, rows, pool, UnitRows(periods or most, census))
 
     def truth(self, theta: tuple[float, ...]) -> Truth:
         """Solve the model at the true values, once for all the samples drawn there."""

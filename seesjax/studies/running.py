@@ -13,6 +13,7 @@ import numpy as np
 from seesjax._jax.calls import trace_scope
 from seesjax.errors import ConvergenceWarning, require_choice, require_count
 from seesjax.estimators.base import Estimator
+from seesjax.estimators.refined import suited
 from seesjax.io.archive import FilePath, patiently
 from seesjax.model.base import Model
 from seesjax.model.options import Bounds, Options, Values
@@ -88,7 +89,8 @@ def monte_carlo(
         settings |= {"cov_type": cov_type, "weighting": weighting, "starts": starts}
         options = Options.build(population.model, seed=seed, **settings)
         designs = build_designs(population.model, params, n, fixed)
-        plan = Plan(population, designs, named_estimators(estimators), options, int(seed))
+        named = {name: suited(x, model) for name, x in named_estimators(estimators).items()}
+        plan = Plan(population, designs, named, options, int(seed))
         outline, experiments = plan.outline(), plan.experiments()
         largest_chunk = int(min(chunk_size or replications, replications))
         with workers_for(experiments, largest_chunk, executor) as workers:

@@ -1,6 +1,7 @@
 """How a mixture stacks its types' equilibria, for each kind of model."""
 
 import dataclasses
+from collections import OrderedDict
 from typing import Any
 
 import jax.numpy as jnp
@@ -60,6 +61,16 @@ class FiniteMixture(Mixture, FiniteModel):
 
     def guess(self, theta: Theta) -> Array:
         return self._each(lambda _, own: self.model.guess(own), None, theta).swapaxes(0, 1)
+
+    def at_resolution(self, level: int, data: Data) -> Any:
+        model = self.model.at_resolution(level, data)
+        return None if model is None else self._replace(model=model)
+
+    def long_run(self, p: Array, theta: Theta, data: Data, weights: Array) -> Row:
+        def mean(p: Array, theta: Theta, weights: Array) -> Row:
+            return OrderedDict(self.model.long_run(p, theta, data, weights))
+
+        return self.average(mean, p, theta, data, weights)
 
     def frequencies(self, data: Data, weights: Array) -> Array:
         """Those of all the types together, which serve only as a place to start."""

@@ -122,6 +122,10 @@ class Mixture(Model):
     def may_be_missing(self) -> tuple[str, ...]:  # type: ignore[override]
         return self.model.may_be_missing
 
+    @property
+    def draws_whole_lives(self) -> bool:
+        return self.model.draws_whole_lives
+
     def defines(self, method: str) -> bool:
         return super().defines(method) and (method in _ITS_OWN or self.model.defines(method))
 
@@ -181,6 +185,20 @@ class Mixture(Model):
         means = jnp.exp(self._log_shares(theta, row)) @ self._each(predict, p, theta)
         return dict(zip(names, means, strict=True))
 
+    def average(
+        self, mean: Callable[..., Any], p: Any, theta: Theta, data: Data, weights: Array
+    ) -> Any:
+        """A weighted `mean(p, theta, weights)` over the rows of one type, as one over all types."""
+        shares = jnp.exp(jax.vmap(lambda row: self._log_shares(theta, row))(data))
+        masses = weights * shares.T / weights.sum()
+
+        def part(number: Array, vector: Array, own: Array) -> Any:
+            found = mean(self._of_type(p, number, False), Theta(vector, self.model.names), own)
+            return jax.tree.map(lambda x: own.sum() * x, found)
+
+        parts = jax.vmap(part)(jnp.arange(self.types), self._layout.split(theta.vector)[0], masses)
+        return jax.tree.map(lambda x: x.sum(axis=0), parts)
+
     # Judging an estimate
 
     def canonical(self, theta: Theta) -> Array:
@@ -205,12 +223,12 @@ class Mixture(Model):
     ) -> Array:
         if self.types == 1:
             return jnp.asarray(Status.CONVERGED)
-        return search.review(self, theta.vector, loglik, data, weights, free, cov)
+        return search.review(self._roughly(data), theta.vector, loglik, data, weights, free, cov)
 
     # Hints to the solver
 
     def start(self, data: Data, weights: Array) -> Array:
-        return search.start(self, data, weights)
+        return search.start(self._roughly(data), data, weights)
 
     def policy_form(self) -> Model:
         return self._replace(model=self.model.policy_form())
@@ -278,6 +296,12 @@ class Mixture(Model):
     def _replace(self, **changes: Any) -> Any:
         names = "model", "varying", "unit", "types", "shares"
         return Mixture(**{name: getattr(self, name) for name in names} | changes)
+
+    def _roughly(self, data: Data) -> Any:
+        """The mixture at its model's first resolution, if it has them."""
+        if not self.model.defines("at_resolution"):
+            return self
+        return self._replace(model=self.model.at_resolution(0, data))
 
     def _each(self, function: Callable[..., Any], p: Any, theta: Theta, rows: bool = False) -> Any:
         """`function(p, theta)` for each type, on a new first axis.

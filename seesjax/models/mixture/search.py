@@ -52,7 +52,9 @@ def _spread_types(mixture: "Mixture", data: Data, weights: Array) -> Array:
     estimates how far apart they lie, and in which direction.
     """
     model, layout = mixture.model, mixture._layout
-    rows = data if model.unit_column else {name: data[name] for name in data if name != UNIT}
+    rows = (
+        data if model.defines("score_unit") else {name: data[name] for name in data if name != UNIT}
+    )
     box = _box(model, np.ones(len(layout.inner), dtype=bool))
     first = box.clip(jnp.asarray(model.start(rows, weights), dtype=float))
     pooled = _climb(model, rows, weights, first, box, _ROUGHLY)
@@ -92,12 +94,18 @@ def review(
     a regular maximum is an estimate, whichever model the user then prefers.
     """
     layout = mixture._layout
-    # What has no variance is on a bound, which may be the user's.
-    gain = loglik - _best_with_one_fewer(
-        mixture, theta, data, weights, free & (jnp.diagonal(cov) != 0)
-    )
+    distinct = _are_distinct(mixture, theta, data, weights, cov)
+
+    def over_one_fewer() -> Array:
+        # What has no variance is on a bound, which may be the user's.
+        movable = free & (jnp.diagonal(cov) != 0)
+        return loglik - _best_with_one_fewer(mixture, theta, data, weights, movable)
+
+    # Where a solution is costly, these refits would take far longer than the fit itself.
+    costly = mixture.defines("at_resolution")
+    gain = lax.cond(distinct, lambda: jnp.inf, over_one_fewer) if costly else over_one_fewer()
     weak = gain < len(layout.own) + len(layout.terms)
-    needless = weak & ~_are_distinct(mixture, theta, data, weights, cov)
+    needless = weak & ~distinct
     status = jnp.where(needless, Status.TOO_MANY_TYPES, Status.CONVERGED)
     # More types can always match fewer, so here it is the search that has failed.
     status = jnp.where(gain < -1, Status.NOT_A_MAXIMUM, status)
