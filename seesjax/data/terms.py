@@ -11,6 +11,7 @@ from seesjax.data.expressions import compile_expression
 from seesjax.errors import ModelError
 
 INTERCEPT = "Intercept"
+"""The name of a formula's constant term."""
 
 _PLAIN_TERM = re.compile(r"\s*(?:\+\s*([^\W\d]\w*|`[^`:\\]+`|[01])|-\s*(1))\s*")
 

@@ -55,25 +55,25 @@ class Model(Watched, Simulation, ReadingData, SolverHints, FamilyHooks, FormerMo
     if TYPE_CHECKING:
 
         @property
-        def market_column(self) -> str | None: ...
+        def market_column(self) -> str | None:
+            """Rows that share a value in this column share one p, and reach the model together."""
+
         @property
-        def instrument_columns(self) -> Collection[str]: ...
+        def instrument_columns(self) -> Collection[str]:
+            """Covariates, or "1" for a constant, that multiply each value of `moments`."""
+
         @property
-        def absorbed_columns(self) -> Collection[str]: ...
+        def absorbed_columns(self) -> Collection[str]:
+            """Covariates that label groups, each of which has a fixed effect in `moments`."""
+
         @property
-        def instrument_equations(self) -> Mapping[str, int] | None: ...
+        def instrument_equations(self) -> Mapping[str, int] | None:
+            """Which value of `moments` each instrument multiplies. Only 0 has fixed effects."""
     else:
         market_column = None
-        """Rows that share a value in this column share one p, and come to the model together."""
-
         instrument_columns = ()
-        """Covariates, or "1" for a constant, that multiply each value of `moments`."""
-
         absorbed_columns = ()
-        """Covariates that label groups, each of which has a fixed effect in `moments`."""
-
         instrument_equations = None
-        """The one value of `moments` that each instrument multiplies. Only 0 has fixed effects."""
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -19,6 +19,7 @@ from seesjax.model.simulated import is_simulated
 COV_TYPES = ("hessian", "opg", "robust", "cluster")
 
 Values = Mapping[str, Any]
+"""Values of parameters, by name."""
 Bounds = Mapping[str, tuple[float | None, float | None]]
 
 
