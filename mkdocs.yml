@@ -10,17 +10,24 @@ exclude_docs: |
 extra_css: [site/style.css]
 
 nav:
-  - Start:
-      - Overview: index.md
+  - Overview: index.md
+  - Tutorials:
+      - tutorial.md
+      - networks.md
+      - saving.md
+      - simulated-moments.md
+  - Guides:
+      - writing-a-model.md
+      - moments.md
       - data.md
       - estimators.md
-      - method.md
-  - Write a model:
-      - writing-a-model.md
-      - networks.md
-      - moments.md
-      - simulated-moments.md
-  - Model families:
+      - inference.md
+      - counterfactuals.md
+      - results.md
+      - statuses.md
+      - monte-carlo.md
+      - gpu-and-clusters.md
+  - Families:
       - static-models.md
       - dynamic-models.md
       - panels.md
@@ -28,13 +35,8 @@ nav:
       - continuous-states.md
       - demand.md
       - auctions.md
-  - Inference:
-      - inference.md
-      - results.md
-      - statuses.md
-  - Studies:
-      - monte-carlo.md
-      - gpu-and-clusters.md
+  - The method:
+      - method.md
       - replications.md
       - performance.md
   - Notebooks: []
@@ -47,6 +49,7 @@ nav:
       - reference/sieves.md
       - reference/results.md
       - reference/datasets.md
+      - reference/extend.md
       - architecture.md
 
 validation:

@@ -33,7 +33,7 @@ def blocks(page):
 
 def words_and_numbers(output):
     # Rounding decides which parameter is furthest from the exact estimate, and how wide a rule is.
-    text = re.sub(r"at most, in \S+|[-=]{3,}", "", " ".join(output.split()))
+    text = re.sub(r"at most, in .*?(?= Standard errors|$)|[-=]{3,}", "", " ".join(output.split()))
     return NUMBER.sub("", text).split(), [float(x.replace(",", "")) for x in NUMBER.findall(text)]
 
 
@@ -80,11 +80,12 @@ def test_the_site_builds_and_its_reference_explains_every_public_name(tmp_path):
     assert done.returncode == 0, done.stderr
     pages = "".join(page.read_text("utf-8") for page in tmp_path.glob("reference/*.html"))
     reference = re.findall(r"<h2 [^>]*>\s*(?:<[^>]*>)*([\w.]+)", pages)
-    for module in sj, sj.models, sj.sieves, sj.datasets:
+    for module in sj, sj.models, sj.sieves, sj.datasets, sj.extend:
         prefix = module.__name__.replace("seesjax", "sj")
         for name, value in ((name, getattr(module, name)) for name in module.__all__):
             assert inspect.ismodule(value) or f"{prefix}.{name}" in reference, name
             assert value.__doc__, name
+    assert not re.findall(r'id="[\w.]+\.(attempts|fallbacks|defines)"', pages)
     assert "<math" in (tmp_path / "static-models.html").read_text("utf-8")
 
 

@@ -22,6 +22,7 @@ PAGES = {
     "model": "interface",
     "data": "interface",
 }
+EXPLAINED_ELSEWHERE = ("Model", "Table", "Theta")
 
 
 def public_names():
@@ -88,6 +89,12 @@ def on_page_content(content, **_):
 
 def _reference(page):
     entries = []
+    if page == "extend":
+        # Constants are among these names, and only the source says where a constant comes from.
+        for name in importlib.import_module("seesjax.extend").__all__:
+            options = {"heading": f"sj.extend.{name}", "toc_label": name}
+            options |= {"members": False} if name in EXPLAINED_ELSEWHERE else {}
+            entries.append(f"::: seesjax.extend.{name}\n    options: {json.dumps(options)}")
     for public, value in public_names().get(page, {}).items():
         options = {"heading": public, "toc_label": public, "inherited_members": page == "results"}
         if inspect.isclass(value) and page in ("models", "estimators", "sieves"):
