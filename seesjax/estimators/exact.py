@@ -36,7 +36,9 @@ _TRIAL_STEPS = 12
 # A squared distance in standard errors, below which the kinks of single simulated units show.
 _SIMULATED = 1e-5
 # The same, where each further step takes whole iterative solves. The last step is still taken.
-_ITERATIVE = 1e-8
+_ITERATIVE = 1e-6
+# From this squared distance, one step usually ends the search.
+_ONE_STEP = 0.01
 # An iterative solve may end on a step this much shorter than the move that led to it.
 _FORCING, _LONGEST_LAST_STEP = 0.1, 0.03
 
@@ -93,7 +95,7 @@ class _Trial(NamedTuple):
     """A point, and how far p was `moved` to reach it, relative to its size.
 
     Iterative solves begin `near` the last slopes and multipliers, with a `budget` of products.
-    `merit` is that of the point which the step left.
+    `merit` and `distance` are those of the point which the step left.
     """
 
     point: Point
@@ -101,6 +103,7 @@ class _Trial(NamedTuple):
     near: Any
     budget: Array
     merit: Array
+    distance: Array
 
 
 def nested_fixed_point(
@@ -120,7 +123,8 @@ def nested_fixed_point(
         # A point that is clearly worse will be refused, and needs no second derivatives.
         if costly and solved.found.all() and (merit := -system.score(point)[0]) > trial.merit + 1:
             return Probe(trial, None, merit, xp.nan, xp.inf)
-        found = reduce(system, point, solved.factor, near=trial.near)
+        last = trial.distance < _ONE_STEP
+        found = reduce(system, point, solved.factor, near=trial.near, last=last)
         step = box.ascent(theta, found.gradient, found.information, cautious=bool(system.search))
         failure = xp.where(xp.all(solved.found), 0, Status.NO_EQUILIBRIUM)
         failure = xp.where(first & ~xp.all(xp.isfinite(solved.merit)), Status.NOT_FINITE, failure)
@@ -129,7 +133,7 @@ def nested_fixed_point(
         usual = _SLOWER * found.products + _SPARE_PRODUCTS
         near = trial.near and (found.slopes, found.multipliers)
         budget = xp.fmax(usual, xp.where(first, 0, trial.budget))
-        here = _Trial(point, xp.float64(0), near, budget, -found.value)
+        here = _Trial(point, xp.float64(0), near, budget, -found.value, step.distance)
         move = solved.step + follow(found.slopes, step.theta)
         moved = xp.sqrt(xp.sum((move / (1 + xp.abs(point.beta))) ** 2))
         ahead = jax.tree.map(xp.zeros_like, here)._replace(
@@ -139,10 +143,10 @@ def nested_fixed_point(
 
     p = system.guess(start)
     near = system.search and (xp.zeros((*p.shape, len(start))), xp.zeros_like(p))
-    first = _Trial(Point(p, start), xp.float64(0), near, *xp.full(2, math.inf))
+    first = _Trial(Point(p, start), xp.float64(0.01 * bool(near)), near, *xp.full(3, math.inf))
     outcome = newton(probe, first, tolerance, max_steps, shown=True)
-    last = Reference(*outcome.probe.details[:3], outcome.converged) if as_reference else None
-    return _optimum(system, outcome, outcome.point.point, box, reference=last)
+    seen = Reference(*outcome.probe.details[:3], outcome.converged) if as_reference else None
+    return _optimum(system, outcome, outcome.point.point, box, reference=seen)
 
 
 def under_constraint(system: Solvable, start: Array, box: Box, max_steps: Any) -> Optimum:

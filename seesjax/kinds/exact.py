@@ -12,6 +12,8 @@ from seesjax.numerics.arrays import xp
 # The gradient errs by the product of the slopes' and the multipliers' errors, so only the
 # information asks much of either.
 _SLACK = 25.0
+# The multipliers enter it only through a term whose mean is zero.
+_ADJOINT = 1e-4
 
 
 class Reduction(NamedTuple):
@@ -48,20 +50,23 @@ def reduce(
     factor: Any,
     repair: Array | None = None,
     near: tuple[Array, Array] | None = None,
+    last: Any = False,
 ) -> Reduction:
     """Z'∇²(ℓ + λ·condition)Z with Z = (dp/dθ, I): the paper's corollary for MPEC.
 
     `factor` solves with the condition's Jacobian. Off equilibrium, `repair` is the Newton step in
     p, and the gradient is the one that holds after it. Iterative solves for the slopes and the
-    multipliers take one stride from those that are `near`.
+    multipliers take one stride from those that are `near`, unless this may be the `last` step.
     """
     size, roughness, products = len(point.theta), xp.float64(0), xp.int64(0)
     pushes = system.changes(point, Point(None, xp.eye(size)))[1]
     if system.criterion.is_simulated and repair is None:
         return _by_gauss_newton(system, point, -factor.solve(pushes))
     if near is not None and isinstance(factor, Products):
-        search = factor.search._replace(tolerance=_SLACK * factor.search.tolerance)
+        tolerance, stride = _SLACK * factor.search.tolerance, factor.search.stride * (1 - last)
+        search = factor.search._replace(tolerance=tolerance, stride=stride)
         forward = factor.refine(-pushes, near[0], search)
+        search = search._replace(tolerance=xp.maximum(tolerance, _ADJOINT), stride=10 * stride)
         pull = system.score(point)[1].beta[..., None]
         back = factor.refine(-pull, near[1][..., None], search, transpose=True)
         slopes, multipliers = forward.x, back.x[..., 0]
