@@ -66,7 +66,8 @@ _MESSAGES = {
     ),
     Status.UNIDENTIFIED: (
         "the likelihood is flat in some direction, so a parameter is not identified. "
-        "Try holding one `fixed`, removing it from the model, or other start values."
+        "Try holding one `fixed`, removing it from the model, or other start values. If a "
+        "covariate lies far from 0, as a date does, centre and rescale it first."
     ),
     Status.SEPARATION: (
         "the likelihood keeps rising as parameters grow without limit, as when covariates "
@@ -117,6 +118,7 @@ _MESSAGES = {
     ),
     Status.SINGULAR_MOMENTS: (
         "at the first step's estimate the moments' variance is singular, so it gives no weights. "
-        'Try dropping a moment that follows from the others, or weighting="one-step".'
+        'Try dropping a moment that follows from the others, or weighting="one-step". If an '
+        "instrument lies far from 0, as a date does, centre and rescale it first."
     ),
 }

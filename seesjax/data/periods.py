@@ -19,6 +19,9 @@ _MONTHS = {
     if name
 } | {"sept": 9}
 _PARTS = re.compile(r"\d+|[^\W\d_]+")
+_BACKWARDS = re.compile(r"(?<![a-z])(ago|back|bce?|before|earlier|lag|minus|pre|prior)(?![a-z])")
+_YEAR_LAST = re.compile(r"([0-3]?\d[0-3]\d|[01]?\d)(19|20)\d\d")
+_HALF_A_CENTURY = 50
 
 
 def time_order(frame: Frame, name: str) -> np.ndarray:
@@ -28,7 +31,8 @@ def time_order(frame: Frame, name: str) -> np.ndarray:
     if column.ordered or not any(isinstance(label, str) for label in labels):
         ranks = np.arange(len(labels)) if column.ordered else np.argsort(np.argsort(labels))
         return ranks[column.codes]
-    keys = _as_numbers(labels) or _as_dates([str(label) for label in labels])
+    texts = [str(label).strip() for label in labels]
+    keys = None if _may_mislead(texts) else _as_numbers(texts) or _as_dates(texts)
     if keys is None:
         shown = ", ".join(map(repr, labels[:4]))
         raise DataError(
@@ -58,14 +62,28 @@ def noting_repeats(frame: Frame, unit: str | None) -> Frame:
     return frame
 
 
-def _as_numbers(labels: list[Any]) -> list[Any] | None:
+def _may_mislead(labels: list[str]) -> bool:
+    """Whether a larger number may be an earlier time, as in "3 years ago", "FY99" or "122019"."""
+    if any(_BACKWARDS.search(label.lower()) for label in labels):
+        return True
+    numbers = [re.findall(r"\d+", label) for label in labels]
+    for place in zip(*numbers, strict=False):
+        years = sorted({int(x) for x in place if len(x) == 2})
+        if all(len(x) == 2 for x in place) and np.diff(years).max(initial=0) > _HALF_A_CENTURY:
+            return True
+    return all(_YEAR_LAST.fullmatch(x) for x in labels) and len({x[-4:] for x in labels}) > 1
+
+
+def _as_numbers(labels: list[str]) -> list[Any] | None:
     try:
         numbers = [float(label) for label in labels]
-    except (TypeError, ValueError):
+    except ValueError:
         return None
+    if all(re.fullmatch(r"\d\d?\.(1[5-9]|20)\d\d", label) for label in labels):
+        return None  # A month or a quarter, and then its year.
     # "2020.1" and "2020.10" are two months, and as numbers they would be one.
-    are_months = any(re.fullmatch(r"\d{4}\.1[0-2]", str(label).strip()) for label in labels)
-    lengths = {len(str(label).strip().partition(".")[2]) for label in labels}
+    are_months = any(re.fullmatch(r"\d{4}\.1[0-2]", label) for label in labels)
+    lengths = {len(label.partition(".")[2]) for label in labels}
     return None if are_months and len(lengths) > 1 else numbers
 
 

@@ -55,6 +55,8 @@ class Optimum:
     reference: Reference | None = None
     nearby: Any = None
     """Gives the terms and slopes at θ plus a move."""
+    axes: tuple[Array, Array] | None = None
+    """The origin and the basis of the coordinates that all this is in, if not the model's."""
 
     @staticmethod
     def at(
@@ -94,6 +96,8 @@ class Remedy(NamedTuple):
     noisy: bool = False
     blind: bool = False
     """Whether it finds its equilibrium without the data, where an earlier attempt used them."""
+    only_for: Status | None = None
+    """The one failure that it may mend. Unless it does, that verdict stands."""
 
 
 class Estimator(eqx.Module, FormerEstimatorNames):

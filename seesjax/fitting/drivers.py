@@ -19,6 +19,7 @@ from seesjax._jax.kernels import Usage, counting_calls
 from seesjax.console import show_progress
 from seesjax.estimators.base import Estimator, Remedy
 from seesjax.fitting.padding import Padded, padded
+from seesjax.fitting.policy import remedies_of
 from seesjax.fitting.pure import completed, run
 from seesjax.kinds.solvable import MOST_DENSE
 from seesjax.kinds.validation import identity
@@ -55,7 +56,7 @@ class Task:
 
     @functools.cached_property
     def remedies(self) -> list[Remedy]:
-        return list(self.estimator._remedies(self.model, self.data))
+        return remedies_of(self.estimator, self.model, self.data)
 
     def run(self, attempt: Estimator, start: np.ndarray) -> Solution:
         show_progress(attempt=attempt.label, omega=None, step=0)

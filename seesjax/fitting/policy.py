@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from seesjax.estimators.base import Remedy
+from seesjax.estimators.base import Estimator, Remedy
+from seesjax.estimators.orthogonal import Orthogonal
+from seesjax.model.base import Data, Model
 from seesjax.model.options import Options
 from seesjax.model.solution import Solution
 from seesjax.status import VOID, Status
@@ -96,6 +98,15 @@ Walk = Generator[Request, Answer, Answer]
 """One sample's way through the remedies: it asks for attempts, and returns the best."""
 
 
+def remedies_of(estimator: Estimator, model: Model, data: Data) -> list[Remedy]:
+    """The estimator's attempts, and after an exact one the remedy for ill-scaled parameters."""
+    remedies = list(estimator._remedies(model, data))
+    last: Any = remedies[-1].attempt
+    if last._is_exact and model.defines("loglik") and len(model.names) > 1:
+        remedies.append(Remedy(Orthogonal(last.max_steps), only_for=Status.UNIDENTIFIED))
+    return remedies
+
+
 def walk(remedies: Sequence[Remedy], options: Options, best: Answer) -> Walk:
     """Try each later remedy that suits the best verdict so far, until one stands."""
     given = np.asarray(options.start)
@@ -109,11 +120,15 @@ def walk(remedies: Sequence[Remedy], options: Options, best: Answer) -> Walk:
             break
         if not (remedy.mends_distance if settled else remedy.mends_failure):
             continue
+        if remedy.only_for is not None and best.verdict.status != remedy.only_for:
+            continue
         if from_own and (settled or not has_own):
             continue
         start = own if from_own else given
         found = yield Request(place, best.verdict.theta if settled and not remedy.afresh else start)
         verdict, number = found.verdict, number + 1
+        if remedy.only_for is not None and not verdict.settled:
+            continue
         # A maximum below a point that an earlier attempt reached is on the wrong branch.
         reached = np.fmax(highest, best.verdict.exact_loglik) if remedy.blind else highest
         beaten = np.fmax(verdict.exact_loglik, verdict.loglik) < reached - 1

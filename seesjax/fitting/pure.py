@@ -23,12 +23,14 @@ from seesjax.fitting.restarts import Restarts, Trial
 from seesjax.fitting.weighting import assess, by_observation, first_trial
 from seesjax.kinds.criterion import criterion_of
 from seesjax.kinds.registry import calibrated
+from seesjax.kinds.rotated import rotate
 from seesjax.model.base import Data, Model
 from seesjax.model.criteria import Criterion, unit_weights
 from seesjax.model.options import COV_TYPES, Bounds, Options, Values
 from seesjax.model.parameters import Theta, scalars
 from seesjax.model.solution import Solution
 from seesjax.model.weights import Sampling
+from seesjax.numerics import linalg
 from seesjax.numerics.arrays import when, xp
 from seesjax.numerics.box import Box
 from seesjax.numerics.driver import drive
@@ -163,18 +165,22 @@ def _solve(
     undefined = (status == Status.CONVERGED) & ~xp.all(xp.diagonal(cov) >= 0)
     status = xp.where(undefined, Status.UNIDENTIFIED, status)
     void = xp.any(status == np.array(VOID))
+    ratios = None
+    if moments is None and estimator.efficient:
+        ratios = robust_ratios(xp.where(free[None], scores, 0.0), weights, cov)
+    theta, root = optimum.theta, None
+    if optimum.axes is not None:
+        root = optimum.axes[1] @ cov @ linalg.inverse_root(cov, free)[0]
+        theta, cov = xp.where(free, rotate(theta, *optimum.axes), theta), root @ root.T
     if model.defines("review"):
         irregular = (status == Status.SEPARATION) | (status == Status.UNIDENTIFIED)
         spread = xp.where(irregular & (cov != 0), xp.nan, cov)
         evidence = optimum.loglik, sample.data, criterion.weights, box.free, spread
-        objection = _review(model, optimum.theta, *evidence)
+        objection = _review(model, theta, *evidence)
         status = xp.where(void | (objection == Status.CONVERGED), status, objection)
-    ratios = None
-    if moments is None and estimator.efficient:
-        ratios = robust_ratios(xp.where(free[None], scores, 0.0), weights, cov)
     unknown = on_bound | (box.free & void)
     return Solution(
-        theta=xp.where(void & box.free, xp.nan, optimum.theta),
+        theta=xp.where(void & box.free, xp.nan, theta),
         cov=xp.where(unknown[:, None] | unknown[None, :], xp.nan, cov),
         status=status,
         loglik=optimum.loglik,
@@ -189,5 +195,6 @@ def _solve(
         moments=moments,
         culprits=culprits,
         robust_ratios=ratios,
+        cov_root=root,
         check=optimum.reference and check_against(optimum.reference, optimum.theta, box),
     )

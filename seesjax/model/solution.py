@@ -64,6 +64,7 @@ class Solution(eqx.Module):
     others' covariance treats it as fixed. `gradient_norm` is the length of the remaining Newton
     step, in standard errors. `culprits` marks the parameters that a failure is due to.
     `robust_ratios` differ from 1 where robust standard errors clearly differ from the Hessian's.
+    `cov_root` times its transpose is `cov`. It is kept where `cov` is singular to rounding.
     """
 
     theta: Array
@@ -83,6 +84,7 @@ class Solution(eqx.Module):
     check: Check | None = None
     moments: MomentFit | None = None
     robust_ratios: Array | None = None
+    cov_root: Array | None = None
 
     @property
     def std_errors(self) -> Array:

@@ -44,15 +44,15 @@ def delta_std_errors(record: Record, jacobian: np.ndarray) -> np.ndarray:
     A function of a parameter that has no variance, as on a bound, has none either.
     """
     jacobian = _of_free(record, jacobian)
-    variance = np.sum((jacobian @ _known_cov(record)) * jacobian, axis=-1)
+    variance = np.sum(np.multiply(*_halves(record, jacobian)), axis=-1)
     undefined = (jacobian[..., np.isnan(record.std_errors)] != 0).any(axis=-1)
     return np.where(undefined, np.nan, np.sqrt(np.maximum(variance, 0)))
 
 
 def delta_cov(record: Record, jacobian: np.ndarray) -> np.ndarray:
     """J V J', for functions whose standard errors are all defined."""
-    jacobian = _of_free(record, jacobian)
-    return jacobian @ _known_cov(record) @ jacobian.T
+    left, right = _halves(record, _of_free(record, jacobian))
+    return left @ right.T
 
 
 def delta_notes(record: Record, level: float) -> list[str]:
@@ -71,5 +71,8 @@ def _of_free(record: Record, jacobian: np.ndarray) -> np.ndarray:
     return np.where([name in record.fixed for name in record.names], 0.0, jacobian)
 
 
-def _known_cov(record: Record) -> np.ndarray:
-    return np.where(np.isnan(record.cov), 0.0, record.cov)
+def _halves(record: Record, jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A and B such that A B' is J V J'. A root of V loses only half as many digits as V."""
+    if (root := record.solution.cov_root) is not None:
+        return (np.asarray(jacobian @ root),) * 2
+    return jacobian @ np.where(np.isnan(record.cov), 0.0, record.cov), jacobian

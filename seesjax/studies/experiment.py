@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from seesjax.estimators.base import Remedy
+from seesjax.fitting.policy import remedies_of
 from seesjax.kinds.drawing import Truth
 from seesjax.model.base import Data, Model
 from seesjax.model.options import Options
@@ -144,7 +145,7 @@ class Experiment(eqx.Module):
     def remedies(self) -> list[list[Remedy]]:
         """Each estimator's attempts."""
         data = self.samples.shapes(self.model)
-        return [list(each._remedies(self.model, data)) for each in self.estimators]
+        return [remedies_of(each, self.model, data) for each in self.estimators]
 
 
 def portable(experiment: Experiment) -> Experiment:

@@ -6,6 +6,7 @@ from jax import Array
 
 from seesjax.estimators.base import Optimum
 from seesjax.estimators.inference.calibration import calibration_scores
+from seesjax.kinds.rotated import rotate
 from seesjax.model.base import Data, Model
 from seesjax.model.criteria import UNIT, Criterion
 from seesjax.model.options import COV_TYPES, Options
@@ -59,9 +60,11 @@ def covariance(
     whole = influence
     if options.calibration_noise:
         is_pseudo = optimum.full_scores is not None or optimum.corrected_scores is not None
-        data, at = sample.data, (criterion, optimum.fitted, optimum.theta)
+        origin, basis = optimum.axes or (0 * optimum.theta, xp.eye(len(free)))
+        data, at = sample.data, (criterion, optimum.fitted, rotate(optimum.theta, origin, basis))
         added = calibration_scores(sample.model, data, sampling.weights, *at, influence, is_pseudo)
-        whole = influence + xp.where(free[None], _by_unit(added, data), 0.0)
+        added = xp.where(free[None], _by_unit(added, data), 0.0)
+        whole = influence + xp.where(free[None], added @ basis, 0.0)
     meat = xp.where(
         cov_type == COV_TYPES.index("opg"),
         products(influence, influence),
