@@ -22,8 +22,9 @@ from seesjax._jax.forms import Guarded, Kernels, Parts, build
 # Operations for each equation. The optimiser takes four fifths of the time to compile, and below
 # this it saves less than that in the few dozen runs of a fit.
 _WORTH_OPTIMISING = 15_000
-# A kernel that comes to do this many operations in one attempt is optimised after all.
-_MOST_UNOPTIMISED = 6e7
+# A kernel that comes to do this many operations in one attempt is optimised after all. A long
+# one costs more to optimise, and so may do this many for each equation.
+_MOST_UNOPTIMISED, _MOST_FOR_EACH = 6e7, 1e5
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -97,7 +98,8 @@ def construct(kind: Callable[..., Any], *args: Any) -> Any:
 def _run(code: Code, result: Any, objects: list[Any], arrays: list[Any]) -> Any:
     if (usage := _usage.get()) is not None:
         usage.calls[code] = calls = usage.calls.get(code, 0) + 1
-        if not code.optimised and calls * code.size[1] > _MOST_UNOPTIMISED:
+        length, work = code.size
+        if not code.optimised and calls * work > max(_MOST_UNOPTIMISED, _MOST_FOR_EACH * length):
             code.optimise()
     return build(result, map(_on_host, code.run(arrays)), objects)
 

@@ -121,10 +121,11 @@ def reference_of(
     point, found = Point(solved.point, theta), xp.all(solved.found)
     if information is None or system.criterion.is_simulated:
         return Reference(*reduce(system, point, solved.factor)[:3], found), solved.point
-    multipliers = _multipliers(system, point, solved.factor)
-    here, _ = system.expand(point, Penalty(multipliers))
-    value = here.loglik + xp.sum(multipliers * here.value)
-    return Reference(value, here.score.theta + here.pull.theta, information, found), solved.point
+    multipliers, (loglik, score) = _multipliers(system, point, solved.factor), system.score(point)
+    value, pushes = system.changes(point, Point(None, xp.eye(len(theta))))
+    gradient = score.theta + xp.tensordot(multipliers, pushes, 2)
+    here = loglik + xp.sum(multipliers * value)
+    return Reference(here, gradient, information, found), solved.point
 
 
 def _multipliers(system: Solvable, point: Point, factor: Any) -> Array:

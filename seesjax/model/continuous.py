@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,9 @@ class ContinuousModel(Model):
     A model that writes `groups` has a function for each group. Its `guess` and `scalars` then
     take the group's row as a last argument, and the other methods find that row in `p.group`.
     """
+
+    reads_every_group: ClassVar[bool] = False
+    """If so, `loglik` and `moments` get the functions of all groups, and choose by `p.of(row)`."""
 
     # The economics
 

@@ -39,7 +39,7 @@ class SieveEquations(Equations):
             self.states = jax.vmap(model.state)(data).reshape(-1, space.dimensions)
             self.masses = jnp.where(criterion.weights > 0, 1.0, 0.0)
         self._tiles: Tiles | None = None
-        if data and space.groups and criterion.reads_rows:
+        if data and space.groups and criterion.reads_rows and not model.reads_every_group:
             self._tiles = tiles = tile(jax.vmap(space.index)(data), space.blocks)
             self._tiled = jax.tree.map(lambda x: jnp.asarray(x)[tiles.rows], data)
 

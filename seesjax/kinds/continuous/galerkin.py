@@ -5,6 +5,7 @@ equation shaped like p, those are the sieve's own. Otherwise they are the residu
 in β, which is least squares.
 """
 
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, final
@@ -17,7 +18,9 @@ from seesjax._jax.compiling import from_shapes
 from seesjax._jax.kernels import construct, kernel, optimised_kernel
 from seesjax._jax.platforms import tuned_for_cpu
 from seesjax.kinds.continuous.equations import SieveEquations
+from seesjax.kinds.equations import cost_of
 from seesjax.kinds.memory import require_memory
+from seesjax.kinds.scored import Point
 from seesjax.kinds.solvable import Patience, Solvable
 from seesjax.model.base import Data, Row
 from seesjax.model.continuous import ContinuousModel, stand_in, state_dimensions
@@ -44,6 +47,8 @@ _TEST_POINTS = 1000
 _TOLERANCE = 1e-16
 _MAX_STEPS = 100
 _FEWEST_POLYNOMIALS = 40
+# Operations in ℓ, times directions. At this many, second derivatives hold a few gigabytes.
+_MOST_AT_ONCE = 1.5e9
 
 
 class FineSystem(SieveEquations, Solvable):
@@ -188,12 +193,21 @@ class _Closest(NamedTuple):
 class LeastSquares(FineSystem):
     """The residuals and boundary conditions are as small as the sieve can make them."""
 
+    # Derivatives of a differential equation are long programs on few numbers, so the optimiser
+    # would cost more than it saves unless the data are large.
+    _changes, _score, _expand = (
+        kernel(inspect.unwrap(x)) for x in (Solvable._changes, Solvable._score, Solvable._expand)
+    )
+
     def solve(self, p: Array, theta: Array, patience: Patience | None = None) -> Roots:
         roots = self._solve_all(p, theta)
         jacobian, factor = roots.factor
         if on_host():
             factor = linalg.damped_cholesky(jacobian.mT @ jacobian)[0]
         return roots._replace(factor=_Closest(jacobian, factor))
+
+    def _takes_turns(self, directions: int, point: Point) -> bool:
+        return directions * cost_of(self).of_loglik > _MOST_AT_ONCE
 
     def _following(self, p: Array, theta: Array, factor: _Closest) -> Array:
         def normal(p: Array, theta: Array) -> Array:
