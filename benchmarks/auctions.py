@@ -1,16 +1,18 @@
-"""First-price auctions: accuracy, coverage, and speed against backward shooting in SciPy.
+"""First-price auctions: accuracy, coverage and speed, against bids and estimates made by SciPy.
 
-python -m benchmarks.auctions [accuracy] [coverage] [speed] [--replications 300] [--auctions 900]
+python -m benchmarks.auctions [PART ...] [--replications 200] [--auctions 900]
 """
 
 import argparse
+import functools
 import math
 import sys
 import time
 
 import jax.numpy as jnp
 import numpy as np
-from scipy.integrate import solve_ivp
+import pandas as pd
+from scipy.integrate import cumulative_trapezoid, solve_ivp
 from scipy.special import ndtr
 
 import seesjax as sj
@@ -18,6 +20,8 @@ from tests import families
 
 KINDS, SUPPORT = ["weak", "strong"], (0.5, 2.6)
 MODEL, TRUTH, LINEUP = (families.auction()[key] for key in ("model", "params", "covariates"))
+WITH_FACTOR = sj.models.LogNormalAuction(kinds=KINDS, support=SUPPORT, heterogeneity=True)
+WIDE = (0.4, 2.5)
 
 # Each kind's power in F(v) = vᵏ, the numbers of bidders, the top bid and the revenue.
 POWER_CASES = [
@@ -173,11 +177,127 @@ def speed(options):
     return result.converged and gap < 0.02 and theirs > 50 * ours
 
 
+def equal_bidders(count, *, sigma=0.2, factor=0.0, reserves=None, step=0.0, **options):
+    """Bids in closed form, for log values with median 0 on `WIDE` and 2 to 6 potential bidders.
+
+    `reserves` is the range of uniform reserves. With `entrants_known`, all bidders meet them.
+    """
+    rng, sign = np.random.default_rng(options.get("seed", 0)), options.get("sign", 1)
+    grid, auctions = np.geomspace(*WIDE, 4001)[::sign], []
+    cdf = options.get("cdf", ndtr)(np.log(grid) / sigma)
+    cdf = (cdf - cdf[0]) / (cdf[-1] - cdf[0])
+    for number, bidders in enumerate(np.resize([2, 3, 4, 6], count)):
+        scale = np.exp(factor * rng.normal())
+        reserve = scale * grid[0] if reserves is None else rng.uniform(*reserves)
+        first = min(np.searchsorted(sign * grid, sign * reserve / scale), len(grid) - 2)
+        values, ranks = grid[first:], cdf[first:]
+        if options.get("entrants_known"):
+            ranks = (ranks - ranks[0]) / (1 - ranks[0])
+        winning = np.maximum(ranks ** (bidders - 1), 1e-300)
+        bids = values - cumulative_trapezoid(winning, values, initial=0) / winning
+        drawn = rng.uniform(size=bidders)
+        for rank in drawn[drawn > ranks[0]]:
+            bid, value = (scale * np.interp(rank, ranks, x) for x in (bids, values))
+            bid = np.round(bid / step) * step if step else bid
+            auctions.append((number, bid, value, bidders, reserve, scale))
+    return pd.DataFrame(
+        auctions, columns=["auction", "bid", "value", "bidders", "reserve", "factor"]
+    )
+
+
+BINDING = {"reserve": "reserve", "potential": "bidders"}
+# The arguments of `equal_bidders`, and those of the model.
+DESIGNS = {
+    "factor": ({"factor": 0.3}, {"heterogeneity": True}),
+    "rounded": ({"step": 0.1}, {}),
+    "coarsely rounded": ({"step": 0.25}, {}),
+    "reserve": ({"reserves": (0.8, 1.1)}, BINDING),
+    "ceiling": (
+        {"reserves": (1.0, 1.3), "sign": -1, "entrants_known": True},
+        {"reserve": "reserve", "winner": "lowest"},
+    ),
+    "all at once": (
+        {"factor": 0.2, "reserves": (1.0, 1.3), "step": 0.05, "sign": -1},
+        BINDING | {"heterogeneity": True, "winner": "lowest"},
+    ),
+}
+
+
+def recover(name, count, support=WIDE):
+    """A design's fit, and how many standard errors each estimate is from the truth."""
+    design, arguments = DESIGNS[name]
+    model = sj.models.LogNormalAuction(support=support, **arguments)
+    result = sj.fit(model, equal_bidders(count, **design))
+    truth = pd.Series({"mu": 0.0, "sigma": 0.2, "heterogeneity": design.get("factor")})
+    return result, (result.params - truth[result.params.index]) / result.std_errors
+
+
+def recovery(options):
+    passed = True
+    for name in DESIGNS:
+        result, errors = recover(name, options.auctions)
+        print(f"{name}: {result.params.round(4).to_dict()}, off by {errors.round(2).tolist()}")
+        passed &= result.converged and errors.abs().max() < 3
+    return passed
+
+
+@functools.cache
+def true_curves(counts):
+    """Bids, and the values of each kind that make them."""
+    top, inverse = inverse_bids(np.array(list(TRUTH.values())), counts)
+    bids = top - (top - inverse.t_min) * np.linspace(1, 0, 4000) ** 2
+    return np.r_[SUPPORT[0], bids], np.c_[[SUPPORT[0]] * 2, inverse(bids)]
+
+
+def unequal_bidders(count, seed):
+    """Bids at `TRUTH` by shooting, times a factor whose logarithm has standard deviation 0.3."""
+    theta, rng, parts = np.array(list(TRUTH.values())), np.random.default_rng(seed), []
+    for place, counts in enumerate([(1, 1), (3, 1), (2, 3)]):
+        (bids, values), auctions = true_curves(counts), np.arange(place, count, 3)
+        factors = np.exp(0.3 * rng.normal(size=len(auctions)))
+        for kind in np.repeat([0, 1], counts):
+            cdf = ndtr((np.log(values[kind]) - theta[2 * kind]) / theta[2 * kind + 1])
+            drawn = np.interp(rng.uniform(cdf[0], cdf[-1], len(auctions)), cdf, bids) * factors
+            parts.append(pd.DataFrame({"auction": auctions, "kind": KINDS[kind], "bid": drawn}))
+    return pd.concat(parts, ignore_index=True)
+
+
+def factor_coverage(options):
+    truth, errors = pd.Series(TRUTH | {"heterogeneity": 0.3}), []
+    for seed in range(options.replications):
+        result = sj.fit(WITH_FACTOR, unequal_bidders(options.auctions, seed))
+        errors.append((result.params - truth) / result.std_errors if result.converged else None)
+    errors = pd.DataFrame([each for each in errors if each is not None])
+    covered = (errors.abs() < 1.96).sum() / options.replications
+    print(f"{len(errors)} of {options.replications} fits converged. Errors, in standard errors:")
+    print(pd.DataFrame({"mean": errors.mean(), "spread": errors.std(), "coverage": covered}))
+    return covered.between(0.91, 0.98).all()
+
+
+def factor_speed(options):
+    cases = {
+        "plain": (MODEL, sj.simulate(MODEL, TRUTH, options.auctions, covariates=LINEUP)),
+        "factor": (WITH_FACTOR, unequal_bidders(options.auctions, 0)),
+        "ten times the auctions": (WITH_FACTOR, unequal_bidders(10 * options.auctions, 0)),
+    }
+    seconds = {name: [] for name in cases}
+    for _ in range(4):
+        for name, (model, data) in cases.items():
+            began = time.process_time()
+            assert sj.fit(model, data).converged
+            seconds[name].append(time.process_time() - began)
+    plain, factor, larger = (np.median(each[1:]) for each in seconds.values())
+    print(f"Repeated fits: {plain:.2f} CPU seconds, {factor:.2f} with a factor, {larger:.2f} with")
+    print(f"ten times the auctions. The ratios: {factor / plain:.1f} and {larger / factor:.1f}")
+    return factor <= 5 * plain and larger <= 11 * factor
+
+
 def main():
-    parts = {"accuracy": accuracy, "coverage": coverage, "speed": speed}
+    every = accuracy, recovery, coverage, factor_coverage, speed, factor_speed
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}")
-    parser.add_argument("--replications", type=int, default=300)
+    parser.add_argument("--replications", type=int, default=200)
     parser.add_argument("--auctions", type=int, default=900)
     options = parser.parse_args()
     passed = [parts[name](options) for name in options.parts or parts]

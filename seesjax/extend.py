@@ -3,6 +3,7 @@
 from seesjax._jax.barriers import stored
 from seesjax._jax.call_log import Watched
 from seesjax._jax.compiling import compiled
+from seesjax._jax.kernels import kernel
 from seesjax._jax.staging import stage
 from seesjax.data.checks import require_full_rank, require_variation
 from seesjax.data.columns import is_number
@@ -38,6 +39,7 @@ from seesjax.model.weights import WEIGHT
 from seesjax.numerics import linalg
 from seesjax.numerics.box import Box, maximise
 from seesjax.numerics.newton import Probe, newton
+from seesjax.results.result import as_fitted
 
 __all__ = [
     "BURN_IN",
@@ -62,6 +64,7 @@ __all__ = [
     "Values",
     "Watched",
     "absorb",
+    "as_fitted",
     "bind_once",
     "by_market",
     "compiled",
@@ -76,6 +79,7 @@ __all__ = [
     "import_extra",
     "instruments_of",
     "is_number",
+    "kernel",
     "lay_out",
     "linalg",
     "maximise",

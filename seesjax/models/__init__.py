@@ -2,6 +2,7 @@
 
 from seesjax.models.auctions.first_price import FirstPriceAuction
 from seesjax.models.auctions.lognormal import LogNormalAuction
+from seesjax.models.auctions.spline import SplineAuction
 from seesjax.models.careers.careers import Careers
 from seesjax.models.careers.paths import CareerPaths
 from seesjax.models.choice.bus import BusEngine
@@ -47,6 +48,7 @@ __all__ = [
     "Monopoly",
     "NormalShock",
     "Pricing",
+    "SplineAuction",
     "State",
     "Transitions",
     "characteristic_sums",

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,9 @@ from seesjax.console import printable
 from seesjax.errors import ModelError
 from seesjax.io.archive import CorruptFile, FilePath, write_archive
 from seesjax.io.table import Table
-from seesjax.model.base import Model
-from seesjax.model.solution import Solution
+from seesjax.model.base import Data, Model
+from seesjax.model.solution import Fitted, Solution
+from seesjax.model.weights import Sampling
 from seesjax.results import (
     counterfactual,
     derived,
@@ -329,3 +330,18 @@ class Result(Attributes):
             )
         except ModelError as error:
             return Distance(None, str(error))
+
+
+class AsFitted(NamedTuple):
+    """A fit's bound model, its encoded rows and how they were drawn, and the p that it found."""
+
+    model: Any
+    data: Data
+    sampling: Sampling
+    fitted: Fitted
+
+
+def as_fitted(result: Result) -> AsFitted:
+    """What a family needs in order to judge a fit, without solving its model again."""
+    fit = result._live("This")
+    return AsFitted(fit.model, fit.data, fit.sampling, result._record.solution.fitted)

@@ -7,8 +7,9 @@ import pytest
 
 import seesjax as sj
 from seesjax.io.readers.auctions import read_caltrans, read_timber
-from seesjax.models import LogNormalAuction
-from seesjax.models.auctions.likelihood import censor
+from seesjax.models import LogNormalAuction, SplineAuction
+from seesjax.models.auctions.censoring import censor, regress
+from seesjax.models.auctions.rounding import find_steps
 
 MODEL = LogNormalAuction(kinds=["weak", "strong"], support=(0.5, 2.6))
 
@@ -59,9 +60,56 @@ def test_bad_arguments_are_refused():
         (lambda: MODEL.bids(params, {"weak": 2}, [0.1]), "in the support"),
         (lambda: LogNormalAuction().bids({"mu": 0, "sigma": 1}, 2), "result.model"),
         (lambda: sj.simulate(MODEL, params, 10), "lineup"),
+        (lambda: LogNormalAuction(heterogeneity=0.3), "`fixed` can hold"),
+        (lambda: LogNormalAuction(potential="n"), "give `reserve` too"),
+        (lambda: LogNormalAuction(kinds=["a", "b"], reserve=1, potential="n"), "each kind"),
+        (lambda: LogNormalAuction(reserve=-1), "reserve"),
+        (lambda: SplineAuction(knots=[1, 0]), "rising"),
+        (lambda: MODEL.performance(params, {"weak": 2}, reserve=3), "Nobody would meet"),
+        (lambda: MODEL.posterior(params, lettings()), "heterogeneity=True"),
+        (lambda: LogNormalAuction(winner="lowest").optimal_reserve({}, 2), "`outside`"),
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"floor": [0.5, 0.5, 0.6, 0.5, 0.5, 0.5]}, "'A' has several values of 'floor'"),
+        ({"floor": 1.05}, "'A' has a bid below its reserve"),
+        ({"n": [3, 1, 3, 1, 3, 3]}, "'B' has more rows than potential bidders"),
+        ({"n": [3, 3, 3, 3, 3, 4]}, "'C' has several values of 'n'"),
+    ],
+)
+def test_bad_reserves_are_refused(changes, message):
+    model = LogNormalAuction(support=(0.5, 2.6), reserve="floor", potential="n")
+    with pytest.raises(sj.DataError, match=message):
+        sj.fit(model, lettings(**{"floor": 0.5, "n": 3} | changes))
+
+
+def test_a_missing_bid_drops_its_auction_unless_the_bidder_may_have_stayed_out():
+    data = lettings(bid=[0.9, 1.0, np.nan, 1.2, 0.8, 1.3], n=3)
+    assert np.exp(sj.prepare(MODEL, data, missing="drop")[1]["log_bid"]).tolist() == pytest.approx(
+        [1.0, 1.2, 0.8, 1.3]
+    )
+    rows = sj.prepare(LogNormalAuction(support=(0.5, 2.6), reserve=0.7, potential="n"), data)[1]
+    assert rows["made"].tolist() == [1, 1, 0, 1, 1, 1] and rows["unlisted"].sum() == 3
+
+
+def test_rounding_is_found_in_its_common_forms():
+    rng, auctions = np.random.default_rng(0), np.arange(3000) // 3
+    exact = np.exp(0.1 * rng.normal(size=3000))
+    large, some = 1e6 * exact * np.exp(rng.normal(size=1000))[auctions], rng.random(3000) < 0.3
+    assert find_steps(exact, auctions) is None and find_steps(large.round(), auctions) is None
+    for step in 0.01, 0.05, 0.25:
+        rounded = (np.round(exact / step) * step).astype(np.float32).astype(float)
+        np.testing.assert_allclose(find_steps(rounded, auctions), step)
+    digits = 10 ** (np.floor(np.log10(large)) - 1)
+    found = find_steps(np.round(large / digits) * digits, auctions)
+    assert np.isclose(found, digits).mean() > 0.97
+    found = find_steps(np.where(some, np.round(exact / 0.05) * 0.05, exact), auctions)
+    assert np.isclose(found[some], 0.05).mean() > 0.99 and np.median(found[~some]) < 1e-5
 
 
 def uniform_auctions(count, lowest=False):
@@ -98,7 +146,9 @@ def test_censoring_counts_weights_as_repeats_and_resists_strays():
     log_bid = x[:, 0] / 2 + 0.1 * rng.normal(size=400) + 20 * (np.arange(400) < 3)
     data = {"scale": x, "mix": mix, "kind": 0 * mix, "log_bid": log_bid}
     counts = np.r_[1, 1, 1, rng.integers(0, 3, 395), 1, 1]
-    found = jax.jit(lambda data, w: censor(data, w, (2, 1), (0.05, 0.1)))(data, 1.0 * counts)
+    found = jax.jit(
+        lambda data, w: censor(data, w, regress(data, w, (2, 1)).slopes, 2, (0.05, 0.1))
+    )(data, 1.0 * counts)
     assert found.slopes[0] == pytest.approx(0.5, abs=0.02)
     residuals = log_bid - x @ np.asarray(found.slopes)
     many = np.sort(np.repeat(residuals[:398], counts[:398]))

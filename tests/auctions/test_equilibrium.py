@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.integrate import quad
+from scipy.optimize import brentq
 from scipy.stats import lognorm
 
 import seesjax as sj
@@ -17,6 +18,7 @@ from benchmarks.auctions import (
 )
 
 POWER = PowerAuction(kinds=KINDS, support=(0, 1))
+EXHAUSTIVE = pytest.mark.exhaustive
 
 
 def expected(powers, counts):
@@ -83,3 +85,42 @@ def test_three_kinds_each_bid_a_best_response():
         winning = np.prod([below[k] ** (n - (k == kind)) for k, n in mix.items()], axis=0)
         for value, bid in table[kind].iloc[100:400:60].items():
             assert offers[np.argmax((value - offers) * winning)] == pytest.approx(bid, abs=3e-3)
+
+
+@pytest.mark.parametrize(
+    ("winner", "outside"), [("highest", 0.6), pytest.param("lowest", 1.5, marks=EXHAUSTIVE)]
+)
+def test_the_best_reserve_for_equal_bidders_is_myersons(winner, outside):
+    model, law = sj.models.LogNormalAuction(support=(0.4, 3), winner=winner), lognorm(0.3)
+    best = law.cdf(3 if winner == "highest" else 0.4)
+    exact = brentq(lambda r: r - (best - law.cdf(r)) / law.pdf(r) - outside, 0.5, 2)
+    bidding = abs(best - law.cdf(exact)) / (law.cdf(3) - law.cdf(0.4))
+    for bidders in 2, 12:
+        found = model.optimal_reserve({"mu": 0, "sigma": 0.3}, bidders, outside)["estimate"]
+        assert found["reserve"] == pytest.approx(exact, abs=1e-8)
+        assert found["sale"] == pytest.approx(1 - (1 - bidding) ** bidders, abs=1e-8)
+
+
+def test_unequal_bidders_best_respond_under_a_reserve():
+    model, reserve = sj.models.LogNormalAuction(kinds=KINDS, support=(0.6, 2.0)), 1.05
+    table = model.bids(LOGNORMAL, by_kind((1, 1)), reserve=reserve)
+    assert table[:reserve].isna().all(axis=None)
+    table = table.dropna()
+    offers = np.linspace(reserve, table.iloc[-1, 0], 4000)
+    for kind, rival in KINDS, KINDS[::-1]:
+        cdf = lognorm(0.3, scale=np.exp(LOGNORMAL[f"{rival}:mu"])).cdf
+        winning = cdf(np.interp(offers, table[rival], table.index)) - cdf(0.6)
+        for value, bid in table[kind].iloc[20:250:40].items():
+            assert offers[np.argmax((value - offers) * winning)] == pytest.approx(bid, abs=3e-3)
+
+
+@EXHAUSTIVE
+def test_revenue_under_a_reserve_and_its_peak():
+    found = POWER.performance(by_kind((1, 1)), by_kind((1, 1)), reserve=[0, 0.5])["estimate"]
+    np.testing.assert_allclose(found[["revenue", "sale"]], [1 / 3, 5 / 12, 1, 3 / 4], atol=1e-7)
+    powers, mix = by_kind((1, 4)), by_kind((1, 1))
+    best = POWER.optimal_reserve(powers, mix)["estimate"]
+    near = POWER.performance(powers, mix, reserve=best["reserve"] + np.array([0, 0.005, -0.005]))
+    peak, above, below = near.loc["revenue", "estimate"]
+    assert peak == pytest.approx(best["revenue"], abs=1e-6)
+    assert peak - above == pytest.approx(peak - below, rel=0.1) and peak > above

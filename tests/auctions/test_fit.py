@@ -80,3 +80,25 @@ def test_the_plot_shows_each_kinds_bids(result):
     (axes,) = MODEL.plot_bids(result, DUEL).axes
     assert [line.get_label() for line in axes.lines] == ["weak", "strong", "bid = value"]
     np.testing.assert_allclose(axes.lines[1].get_ydata(), MODEL.bids(result, DUEL)["strong"])
+
+
+def test_the_summary_states_the_misfit_and_warns_only_of_a_real_one(result, bids):
+    notes = result.summary().notes
+    misfit = kstest(MODEL.values(result)["quantile"], "uniform").statistic
+    assert any(note.startswith(f"Misfit of the bids: {misfit:.3f}") for note in notes)
+    assert not any("WARNING" in note for note in notes)
+
+    factors = np.exp(0.25 * np.random.default_rng(0).normal(size=900))[bids["auction"]]
+    spoiled = bids.assign(bid=bids["bid"] * factors)
+    spoiled.loc[0, "bid"] = np.nan
+    notes = "\n".join(sj.fit(MODEL, spoiled, missing="drop").summary().notes)
+    assert "WARNING: the model misses the bids" in notes and "heterogeneity=True" in notes
+    assert "Dropped 2 of 3,300 rows, which are 1 whole group" in notes
+
+
+def test_the_misfit_plot_draws_each_parts_distribution(result):
+    pytest.importorskip("matplotlib").use("Agg")
+    (axes,), table = MODEL.plot_misfit(result).axes, MODEL.misfit(result)
+    assert [line.get_label() for line in axes.lines] == list(table.index)
+    gaps = [np.abs(line.get_xdata() - line.get_ydata()).max() for line in axes.lines]
+    np.testing.assert_allclose(gaps, table["misfit"], atol=0.002)

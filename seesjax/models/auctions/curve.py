@@ -18,6 +18,7 @@ from jax import Array, lax
 _T = TypeVar("_T")
 
 _STEPS = 15
+_SAMPLED = 130
 
 
 class Support(eqx.Module):
@@ -40,6 +41,16 @@ class Support(eqx.Module):
     def position(self, log_value: Array) -> Array:
         return ((log_value if self.geometric else jnp.exp(log_value)) - self.origin) / self.length
 
+    def log_value(self, position: Array | float) -> Array:
+        line = self.origin + self.length * jnp.asarray(position)
+        return line if self.geometric else jnp.log(jnp.maximum(line, 1e-100))
+
+    def beyond(self, floor: Array) -> Self:
+        """The part from the position `floor` to 1."""
+        ends = jnp.stack([self.value(floor), self.ends[1]])
+        parts = ends, self.origin + self.length * floor, self.length * (1 - floor)
+        return eqx.tree_at(lambda x: (x.ends, x.origin, x.length), self, parts)
+
 
 class CurvePoint(NamedTuple):
     """A bid's position, those of each kind's value, and the chances that each kind bids less."""
@@ -57,12 +68,21 @@ class Bidding:
     support: Support
     cdf: Callable[[Array], Array]
     ends: Array
-    """The `cdf` at positions 0 and 1."""
+    """The `cdf` at the ends of the values' range."""
+    some_stay_out: bool = False
+    """Whether `support` begins at a reserve, which some of these bidders may fail to meet."""
 
     @classmethod
     def of(cls, counts: Array, support: Support, cdf: Callable[[Array], Array]) -> Self:
         ends = jax.vmap(cdf)(jnp.outer(support.ends, jnp.ones(len(counts))))
         return cls(counts, support, cdf, ends)
+
+    def with_reserve(self, floor: Array, potential: bool) -> Self:
+        """The same under a reserve, which `potential` bidders may miss and others have met."""
+        support = self.support.beyond(floor)
+        if potential:
+            return dataclasses.replace(self, support=support, some_stay_out=True)
+        return self.of(self.counts, support, self.cdf)
 
     def ranks(self, positions: Array) -> Array:
         """The chance that each kind's value is below a position: one for all, or one each."""
@@ -102,6 +122,10 @@ class Curve:
         values = t + t * (1 - t) * self._departures(p)
         return CurvePoint(t * p[0], values, self.mix.ranks(values))
 
+    def sampled(self) -> tuple[CurvePoint, CurvePoint]:
+        """Points along the curve, from just inside one end to the other, and their slopes in t."""
+        return jax.vmap(lambda t: with_slope(self.at, t))(spaced(_SAMPLED)[1:-1])
+
     def residual(self, t: Array) -> Array:
         """The first-order conditions, as one for the bid's slope and one for each kind's share.
 
@@ -113,12 +137,20 @@ class Curve:
         point, slope = with_slope(self.at, t)
         bid, stretch = with_slope(value, point.bid)
         margins, growth = value(point.values) - bid, slope.ranks / point.ranks
-        total, rivalry = counts @ growth, counts @ (1 / margins) / (counts.sum() - 1)
-        level = (total / rivalry - stretch * slope.bid) / with_slope(value, t)[1]
+        total, pace = counts @ growth, with_slope(value, t)[1]
+        if self.mix.some_stay_out:
+            # Near a reserve one kind's margin can vanish long before another's, so none divides.
+            gains = margins * (total - growth)
+            gain = counts @ gains / counts.sum()
+            shares = (gains - gain) / (pace * (1 + t) / 4)
+        else:
+            rivalry = counts @ (1 / margins) / (counts.sum() - 1)
+            gain, shares = total / rivalry, growth - total * (1 - 1 / (rivalry * margins))
+        level = (gain - stretch * slope.bid) / pace
         if len(counts) == 1:
             return jnp.stack([level, 0.0])
         ranks, densities = with_slope(self.mix.ranks, t)
-        shares = (growth - total * (1 - 1 / (rivalry * margins))) / (counts @ (densities / ranks))
+        shares = shares / (counts @ (densities / ranks))
         # A kind that is absent has no condition, so its value is tied to t.
         return jnp.append(level, jnp.where(counts > 0, shares, point.values - t))
 

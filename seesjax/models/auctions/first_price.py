@@ -2,15 +2,15 @@
 
 import abc
 import math
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
+from jax import Array, lax
 
 from seesjax import ContinuousModel, DataError, Formula, ModelError, Parameter
 from seesjax.extend import (
@@ -18,19 +18,35 @@ from seesjax.extend import (
     Frame,
     Function,
     Row,
+    Table,
     Theta,
     require_between,
     require_choice,
     require_full_rank,
 )
-from seesjax.models.auctions import implications, two_step
+from seesjax.models.auctions import (
+    drawing,
+    implications,
+    likelihood,
+    misfit,
+    outcomes,
+    two_step,
+)
 from seesjax.models.auctions.bidders import Bidders, Mix
-from seesjax.models.auctions.curve import Bidding, Curve, Support, invert, with_slope
-from seesjax.models.auctions.likelihood import Censoring, censor, log_chance
+from seesjax.models.auctions.censoring import Auctions, Censoring, Regression, censor, regress
+from seesjax.models.auctions.curve import Bidding, Curve, Support
+from seesjax.models.auctions.factor import KNOTS, Factor, at_nodes, log_chances
+from seesjax.models.auctions.rounding import find_steps
+from seesjax.models.auctions.table import HIGHEST_FLOOR, LEVELS, BidTable, tabulate
 from seesjax.sieves import Chebyshev, Sieve
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# A bid at the reserve is moved this share inside it, since its density there can be infinite.
+_INSIDE_RESERVE = 1e-6
+# If more of the bids are beyond the reserve, it is no reserve.
+_MOST_BEYOND = 0.1
 
 
 class FirstPriceAuction(ContinuousModel):
@@ -48,7 +64,15 @@ class FirstPriceAuction(ContinuousModel):
         winner: "highest", or "lowest" for procurement, where a bidder's value is its cost.
         scale: A formula of the auction's covariates x, which multiply values by exp(x·`scale`).
         censored: The share of each mix's bids, at the winning end, that count only as being there.
-            Half that share is censored at the other end.
+            Half that share is censored at the other end. With `heterogeneity`, none is.
+        heterogeneity: Whether a factor that bidders see, and we do not, scales all the values in
+            an auction. Its median is 1, and the parameter `heterogeneity` is the standard
+            deviation of its normal logarithm. With "spline", that normal bends at three knots.
+        reserve: The reserve price, or in procurement the ceiling: a number or a column.
+        potential: The column of the number of potential bidders, or a column for each kind by
+            name. Without it, bidders know how many rivals can meet the reserve.
+        rounding: The step to which bids were rounded: a number, a column, or 0 for none. By
+            default it is found from the bids.
     """
 
     bidders: Bidders
@@ -59,6 +83,17 @@ class FirstPriceAuction(ContinuousModel):
     censoring: Censoring | None = eqx.field(repr=False)
     winner: str = eqx.field(static=True)
     censored: float = eqx.field(static=True)
+    factor: Factor | None = None
+    reserve: str | float | None = eqx.field(static=True, default=None)
+    rounding: str | float | None = eqx.field(static=True, default=None)
+    floors: Any = eqx.field(repr=False, default=None)
+    """In a counterfactual: the positions of the reserves, if any, at which to solve each mix."""
+    regression: Regression | None = eqx.field(repr=False, default=None)
+    auctions: Auctions | None = eqx.field(repr=False, default=None)
+    within: Array | None = eqx.field(repr=False, default=None)
+    """The standard deviation of log bids within an auction."""
+
+    reads_every_group: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -71,23 +106,31 @@ class FirstPriceAuction(ContinuousModel):
         winner: str = "highest",
         scale: str = "",
         censored: float = 0.1,
+        heterogeneity: bool | str = False,
+        reserve: str | float | None = None,
+        potential: str | Mapping[Any, str] | None = None,
+        rounding: str | float | None = None,
     ) -> None:
         require_choice(winner, ("highest", "lowest"), "winner")
         require_between(censored, 0.02, 0.5, "censored", closed_below=True)
-        listed = () if kinds is None else tuple(pd.Index(list(kinds), dtype=object))
-        if isinstance(kinds, str) or len(set(map(str, listed))) < len(listed):
-            raise ModelError(f"`kinds` must list each kind of bidder once, not be {kinds!r}.")
-        kind = "kind" if kind is None and len(listed) > 1 else kind
-        self.bidders, self.scale = (
-            Bidders(auction, bid, kind, listed),
-            Formula(scale, intercept=False),
-        )
-        self.winner, self.censored, self.centre, self.censoring = (
-            winner,
-            float(censored),
-            None,
-            None,
-        )
+        if heterogeneity not in (True, False, "spline"):
+            raise ModelError(
+                f'`heterogeneity` must be True, False or "spline", not {heterogeneity!r}. Its '
+                "size is a parameter, which `fixed` can hold."
+            )
+        if potential is not None and reserve is None:
+            raise ModelError("Only a reserve keeps `potential` bidders out, so give `reserve` too.")
+        if not isinstance(reserve, str | None):
+            require_between(reserve := float(reserve), 0, math.inf, "reserve")
+        if not isinstance(rounding, str | None):
+            require_between(rounding := float(rounding), 0, math.inf, "rounding", closed_below=True)
+        self.bidders = Bidders.named(auction, bid, kind, kinds, potential)
+        self.scale = Formula(scale, intercept=False)
+        self.winner, self.censored = winner, float(censored)
+        self.reserve, self.rounding = reserve, rounding
+        self.factor = Factor(KNOTS * (heterogeneity == "spline")) if heterogeneity else None
+        self.centre = self.censoring = self.floors = None
+        self.regression = self.auctions = self.within = None
         self.values_range = None if support is None else self._checked(support)
         if bid in self.covariates:
             raise ModelError(f"{bid!r} holds the bids, so it can have no other use.")
@@ -109,16 +152,21 @@ class FirstPriceAuction(ContinuousModel):
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         slopes = (Parameter("scale", elements="scale"),) if self.scale.names else ()
-        return (*self.value_parameters, *slopes)
+        return (*self.value_parameters, *(self.factor.parameters if self.factor else ()), *slopes)
 
     @property
     def covariates(self) -> tuple[str, ...]:
-        kind = () if self.bidders.kind is None else (self.bidders.kind,)
-        return (self.bidders.auction, *kind, *self.scale.columns)
+        bidders = self.bidders
+        named = (bidders.auction, bidders.kind, *bidders.potential, self.reserve, self.rounding)
+        return tuple(dict.fromkeys(x for x in (*named, *self.scale.columns) if isinstance(x, str)))
 
     @property
     def outcomes(self) -> tuple[str, ...]:
         return (self.bidders.bid,)
+
+    @property
+    def may_be_missing(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.outcomes if self.bidders.potential else ()
 
     @property
     def unit_column(self) -> str:  # type: ignore[override]
@@ -127,33 +175,63 @@ class FirstPriceAuction(ContinuousModel):
     @property
     def support(self) -> tuple[float, float]:
         """The lowest and the highest value, in an auction whose covariates are at `centre`."""
-        low, high = sorted(np.asarray(self._range().ends).tolist())
+        low, high = sorted(np.asarray(self.range().ends).tolist())
         return low, high
 
     # What a fit implies. `fitted` is a `Result`, or else values of the parameters by name.
 
-    def bids(self, fitted: Any, mix: Mix, values: Any = None) -> pd.DataFrame:
+    def bids(
+        self, fitted: Any, mix: Mix, values: Any = None, *, reserve: float | None = None
+    ) -> pd.DataFrame:
         """The bid functions in one `mix`: `values` down the index, and each kind's bids."""
-        return implications.bids(self, fitted, mix, values)
+        return outcomes.bids(self, fitted, mix, values, reserve)
 
-    def plot_bids(self, fitted: Any, mix: Mix) -> "Figure":
+    def plot_bids(self, fitted: Any, mix: Mix, *, reserve: float | None = None) -> "Figure":
         """The bid functions in one `mix`, as a figure."""
-        return implications.plot_bids(self, fitted, mix)
+        return outcomes.plot_bids(self, fitted, mix, reserve)
+
+    def performance(self, fitted: Any, *mixes: Mix, reserve: Any = None) -> pd.DataFrame:
+        """Expected revenue and inefficiency in each mix, against a second-price auction.
+
+        A `Result` adds standard errors, and its sample's mixes are the default. There is no
+        `reserve` unless you give one, or a list to compare. A mix then counts potential bidders.
+        """
+        return outcomes.performance(self, fitted, mixes, reserve)
+
+    def optimal_reserve(self, fitted: Any, mix: Mix, outside: float | None = None) -> pd.DataFrame:
+        """The best `reserve` for one mix of potential bidders, and what it gains over having none.
+
+        `outside` is what an unsold object is worth to the seller, 0 by default. In procurement it
+        must be given, and is what the buyer pays if nobody bids.
+        """
+        return outcomes.optimal_reserve(self, fitted, mix, outside)
 
     def values(self, fitted: Any, data: Any = None) -> pd.DataFrame:
         """Each bid's implied `value`, its `markup` as a share of the bid, and its `quantile`.
 
-        A `Result` adds standard errors, and its own sample is the default `data`. A bid outside
-        the equilibrium's range has no value, and a quantile of 0 or 1.
+        A `Result` adds standard errors, and its own sample is the default `data`. A bid that the
+        model cannot explain has no value. With a factor, a value is its mean given all the bids.
         """
         return implications.values(self, fitted, data)
 
-    def performance(self, fitted: Any, *mixes: Mix) -> pd.DataFrame:
-        """Expected revenue and inefficiency in each mix, against a second-price auction.
+    def posterior(self, fitted: Any, data: Any = None) -> pd.DataFrame:
+        """The mean and the standard deviation of each auction's `factor`, given its bids.
 
-        A `Result` adds standard errors, and its sample's mixes are the default.
+        `stray` is the chance that the model does not explain those bids.
         """
-        return implications.performance(self, fitted, mixes)
+        return implications.posterior(self, fitted, data)
+
+    def misfit(self, fitted: Any, data: Any = None, by: Any = None) -> Table:
+        """The largest gap between the distribution functions of the actual and predicted bids.
+
+        It is given for all bids, and for each kind and number of bidders, or else for each label
+        in the column or Series `by`. Other `data` than the fit's make it a test out of sample.
+        """
+        return misfit.table(self, fitted, data, by)
+
+    def plot_misfit(self, fitted: Any, data: Any = None) -> "Figure":
+        """The actual bids against the predicted ones, as a figure."""
+        return misfit.plot(self, fitted, data)
 
     def two_step(self, data: Any, bandwidth: float = 1.0) -> pd.DataFrame:
         """Each bid's `value` and `markup` by Guerre, Perrigne and Vuong's kernel estimator.
@@ -161,9 +239,11 @@ class FirstPriceAuction(ContinuousModel):
         It assumes no distribution. They are NaN for a bid near either end of its mix's bids, and
         in a mix where a kind has under 30 bids. `bandwidth` multiplies Silverman's rule.
         """
+        if self.bidders.potential:
+            raise ModelError("The two-step estimator does not allow for `potential` bidders.")
         frame = Frame(data)
         bidders, design = self.bidders.bind(frame), self.scale.bind(frame).matrix(frame)
-        return two_step.invert_bids(frame, bidders, design, self._sign, bandwidth)
+        return two_step.invert_bids(frame, bidders, design, self.sign, bandwidth)
 
     def lineup(self, *mixes: Mix) -> pd.DataFrame:
         """An auction for each mix, with no bids yet: the `covariates` of a simulation."""
@@ -174,7 +254,7 @@ class FirstPriceAuction(ContinuousModel):
         frame = pd.DataFrame({bidders.auction: auctions})
         if bidders.kind is not None:
             frame[bidders.kind] = [bidders.labels[k] for k in kinds]
-        return frame
+        return frame.assign(**dict(zip(bidders.potential, counts[auctions].T, strict=False)))
 
     # The economics
 
@@ -186,38 +266,104 @@ class FirstPriceAuction(ContinuousModel):
         return jnp.full(1, 0.5)
 
     def groups(self) -> Data:
-        if self.bidders.mixes is None:
-            raise ModelError(
-                "An auction learns its mixes of bidders from data. To simulate, pass "
-                "`covariates=`, such as the model's `lineup(mix, ...)`."
-            )
-        return {"counts": self.bidders.mixes}
+        mixes, floors = self.bidders.require_mixes(), self._floors()
+        if floors is None:
+            return {"counts": mixes}
+        return {"counts": mixes.repeat(len(floors), axis=0), "floor": jnp.tile(floors, len(mixes))}
 
     def group(self, row: Row) -> Array:
-        return row["mix"]
+        floors = self._floors()
+        return row["mix"] if floors is None else row["mix"] * len(floors) + row.get("level", 0)
 
     def residual(self, p: Function, theta: Theta, state: Array) -> Array:
         return self.curve(p, theta).residual(state[0])
 
     def guess(self, theta: Theta, state: Array, group: Row) -> Array:  # type: ignore[override]
-        return self._bidding(theta, group).symmetric(state[0])
+        return self.bidding(theta, **group).symmetric(state[0])
 
     def loglik(self, p: Function, theta: Theta, row: Row) -> Array:
-        assert self.censoring is not None
-        log_bid, side = self.censoring.apply(row)
-        position, slope = with_slope(self._range().position, log_bid - self.log_scale(theta, row))
-        curve = self.curve(p, theta)
-        chance = log_chance(curve, row["kind"], position, self._sign * side)
-        return chance + jnp.where(side == 0, jnp.log(jnp.abs(slope)) - log_bid, 0.0)
+        """With a factor, a term for each node of its quadrature."""
+        if self.factor is not None:
+            assert self.auctions is not None
+            return at_nodes(self, self.table(p, theta), theta, row, self.auctions.at(row))[1]
+        if self.reserve is None and "step" not in row:
+            return likelihood.of_exact_bid(self, p, theta, row)
+        return likelihood.of_bid(self, self.table(p, theta), theta, row)
+
+    def score_unit(self, total: Array, theta: Theta, row: Row) -> Array:
+        """Auctions without a bid are seldom recorded, so the likelihood is that given a sale."""
+        if self.auctions is None:
+            return total
+        if self.factor is not None:
+            total = jnp.logaddexp(*log_chances(self, total, theta, row))
+        else:
+            total -= jnp.log(
+                likelihood.chance_of_sale(self, theta, row, self.log_scale(theta, row))
+            )
+        return jnp.where(self.auctions.at(row).bids > 0, total, 0.0)
+
+    def defines(self, method: str) -> bool:
+        by_auction = self.factor is not None or bool(self.bidders.potential)
+        return super().defines(method) and (method != "score_unit" or by_auction)
 
     def calibrate(self, data: Data, weights: Array) -> Self:
-        shares = (self.censored / 2, self.censored)[:: self._sign]
-        found = censor(data, weights, self.bidders.mixes.shape, (shares[0], shares[1]))
-        return self.having(censoring=found)
+        # Any thresholds give a valid likelihood, so their noise adds none to the estimate.
+        data, weights = lax.stop_gradient((data, weights))
+        of_bids, shape = weights * data.get("made", 1.0), self.bidders.mixes.shape
+        found: dict[str, Any] = {"regression": regress(data, of_bids, shape)}
+        if self.defines("score_unit"):
+            auctions = Auctions.of(data, self.sign)
+            found |= {"auctions": auctions, "within": auctions.spread(weights)}
+        if self.factor is None:
+            low, high = (self.censored / 2, self.censored)[:: self.sign]
+            slopes = found["regression"].slopes
+            found["censoring"] = censor(data, of_bids, slopes, shape[0], (low, high))
+        return self.having(**found)
 
     def curve(self, p: Function, theta: Theta) -> Curve:
         """The equilibrium of one mix."""
-        return Curve(self._bidding(theta, p.group), p)
+        return Curve(self.bidding(theta, **p.group), p)
+
+    def bidding(self, theta: Theta, counts: Array, floor: Array | None = None) -> Bidding:
+        """One mix's distributions of values, under a reserve at the position `floor`."""
+
+        def cdf(values: Array) -> Array:
+            chances = jnp.asarray(self.cdf(values, theta))
+            if chances.shape != values.shape:
+                raise ModelError(
+                    f"{type(self).__name__}.cdf must return a number for each of its "
+                    f"{len(values)} kind(s) of bidder, but returned shape {chances.shape}."
+                )
+            return chances
+
+        mix, potential = Bidding.of(counts, self.range(), cdf), bool(self.bidders.potential)
+        return (
+            mix if floor is None else mix.with_reserve(floor, potential or self.floors is not None)
+        )
+
+    def in_every_group(self, function: Callable[[Curve], Any], p: Function, theta: Theta) -> Any:
+        """`function(curve)` by mix, and then by level of the reserve if there is one."""
+
+        def of(**group: Array) -> Any:
+            return function(self.curve(p.of(group), theta))
+
+        mixes, floors = jnp.arange(len(self.bidders.mixes)), self._floors()
+        if floors is None:
+            return jax.vmap(of)(mix=mixes)
+        levels = jnp.arange(len(floors))
+        return jax.vmap(lambda mix: jax.vmap(lambda level: of(mix=mix, level=level))(levels))(mixes)
+
+    def table(self, p: Function, theta: Theta) -> BidTable:
+        """The distribution of bids. It is the same for every row, and so is worked out once."""
+        parts = self.in_every_group(tabulate, p, theta)
+        cdfs, ranges = (x[:, None] for x in parts) if self.reserve is None else parts
+        return BidTable.of(cdfs, ranges, self.range(), bool(self.bidders.potential))
+
+    def floor(self, row: Row, log_scale: Array) -> Array | None:
+        """The position of this row's reserve among values that have this scale."""
+        if self.reserve is None:
+            return None
+        return jnp.clip(self.range().position(row["log_reserve"] - log_scale), 0, HIGHEST_FLOOR)
 
     def log_scale(self, theta: Theta, row: Row) -> Array:
         """The logarithm of what multiplies the values and bids in this row's auction."""
@@ -226,21 +372,13 @@ class FirstPriceAuction(ContinuousModel):
     # Simulation and prediction
 
     def draw_outcomes(self, key: Array, p: Function, theta: Theta, data: Data) -> Data:
-        def log_bid(row: Row, rank: Array) -> Array:
-            curve = self.curve(p.of(row), theta)
-            t = invert(lambda t: curve.at(t).ranks[row["kind"]], rank)
-            return jnp.log(self._range().value(curve.bid(t))) + self.log_scale(theta, row)
-
-        return {"log_bid": jax.vmap(log_bid)(data, jax.random.uniform(key, data["mix"].shape))}
+        return drawing.draw_bids(self, key, p, theta, data)
 
     def predict(self, p: Function, theta: Theta, row: Row) -> Row:
-        # Worked out for every mix, since that does not depend on the row and so is done once.
-        every, scale = (
-            implications.expectations(self, theta, p),
-            jnp.exp(self.log_scale(theta, row)),
-        )
-        own = {name: by_mix[row["mix"]] for name, by_mix in every.items()}
-        return {name: x if name in implications.SHARES else scale * x for name, x in own.items()}
+        return outcomes.predict(self, p, theta, row)
+
+    def notes_on(self, result: Any) -> Iterator[str]:
+        return misfit.notes(self, result)
 
     # Hints to the solver
 
@@ -248,8 +386,11 @@ class FirstPriceAuction(ContinuousModel):
         return Chebyshev(24, roughness=0.0)
 
     def start(self, data: Data, weights: Array) -> Array:
-        assert self.censoring is not None
-        start, slopes = super().start(data, weights), self.censoring.slopes
+        assert self.regression is not None
+        start, (slopes, _, spread) = super().start(data, weights), self.regression
+        if self.factor is not None and self.within is not None:
+            between = jnp.sqrt(jnp.maximum(spread**2 - self.within**2, spread**2 / 9))
+            start = start.at[self.names.index("heterogeneity")].set(between)
         return jnp.concatenate([start[: len(start) - len(slopes)], slopes])
 
     # Reading data
@@ -260,25 +401,50 @@ class FirstPriceAuction(ContinuousModel):
 
     def bind(self, frame: Frame) -> Self:
         model = super().bind(frame)
-        return model.having(bidders=self.bidders.bind(frame), censoring=None)
+        return model.with_bidders(self.bidders.bind(frame))
 
     def encode_covariates(self, frame: Frame) -> Data:
-        kinds, counts = self.bidders.read(frame)
+        bidders, (kinds, counts) = self.bidders, self.bidders.read(frame)
         design = self.scale.matrix(frame)
-        self.bidders.require_constant(frame, design, self.scale.names)
+        advice = "`scale` describes the auction. Bidders who differ must differ in kind."
+        bidders.require_constant(frame, design, self.scale.names, advice)
         design = design if self.centre is None else design - self.centre
-        return {"mix": self.bidders.positions(frame, counts), "kind": kinds, "scale": design}
+        data = {"mix": bidders.positions(frame, counts), "kind": kinds, "scale": design}
+        if self.reserve is not None:
+            data["log_reserve"] = self._log_reserves(frame)
+        if bidders.potential:
+            data["unlisted"] = bidders.unlisted(frame, kinds, counts)
+        if self.rounding:
+            data["step"] = bidders.positive(frame, self.rounding, "rounding step")
+        return data
 
     def encode_outcomes(self, frame: Frame) -> Data:
-        return {"log_bid": self.bidders.log_bids(frame)}
+        log_bids, data = self.bidders.log_bids(frame), {}
+        made = np.isfinite(log_bids)
+        if self.bidders.potential:
+            data["made"] = made * 1.0
+        if self.rounding is None:
+            steps = find_steps(np.exp(log_bids[made]), frame.labels(self.unit_column)[made])
+            if steps is not None:
+                data["step"] = np.full(frame.n_rows, steps.max())
+                data["step"][made] = steps
+        if self.reserve is None:
+            return data | {"log_bid": log_bids}
+        steps = self.bidders.positive(frame, self.rounding, "step") if self.rounding else None
+        return data | {"log_bid": self._meeting_reserve(frame, log_bids, data.get("step", steps))}
 
     def decode(self, data: Data) -> dict[str, np.ndarray]:
-        return {self.bidders.bid: np.exp(data["log_bid"])}
+        bids = np.exp(data["log_bid"])
+        if self.rounding:
+            # The logarithm has spoilt the last digit of a round number.
+            bids = np.array([float(f"{bid:.13g}") for bid in bids])
+        return {self.bidders.bid: np.where(data.get("made", 1) > 0, bids, np.nan)}
 
     def check(self, data: Data, free: np.ndarray) -> None:
-        (low, high), bids, design = self.support, np.exp(data["log_bid"]), data["scale"]
+        made = data.get("made", np.ones(len(data["mix"]))) > 0
+        (low, high), bids, design = self.support, np.exp(data["log_bid"][made]), data["scale"][made]
         outside = np.mean((bids < low) | (bids > high))
-        if not design.size and outside > self.censored:
+        if not design.size and outside > (self.censored if self.factor is None else 0.9):
             raise DataError(
                 f"{outside:.0%} of the bids lie outside the support, {low:.6g} to {high:.6g}, "
                 f"where no bidder would bid. They run from {bids.min():.6g} to {bids.max():.6g}."
@@ -300,23 +466,18 @@ class FirstPriceAuction(ContinuousModel):
             is_leaf=lambda x: x is None,
         )
 
+    def with_bidders(self, bidders: Bidders) -> Self:
+        """This model for other auctions, without what it learnt from the bids of the last."""
+        learnt = dict.fromkeys(("censoring", "regression", "auctions", "within"))
+        return self.having(bidders=bidders, **learnt)
+
     @property
-    def _sign(self) -> int:
+    def sign(self) -> int:
+        """1 if the highest bid wins, and -1 if the lowest."""
         return 1 if self.winner == "highest" else -1
 
-    def _bidding(self, theta: Theta, group: Row) -> Bidding:
-        def cdf(values: Array) -> Array:
-            chances = jnp.asarray(self.cdf(values, theta))
-            if chances.shape != values.shape:
-                raise ModelError(
-                    f"{type(self).__name__}.cdf must return a number for each of its "
-                    f"{len(values)} kind(s) of bidder, but returned shape {chances.shape}."
-                )
-            return chances
-
-        return Bidding.of(group["counts"], self._range(), cdf)
-
-    def _range(self) -> Support:
+    def range(self) -> Support:
+        """The support, from the value that never wins to the one that always does."""
         if self.values_range is None:
             raise ModelError(
                 f"This {type(self).__name__} has no `support`. Give it one, or if a fit chose one "
@@ -324,10 +485,39 @@ class FirstPriceAuction(ContinuousModel):
             )
         return self.values_range
 
+    def _floors(self) -> Any:
+        """The positions of the reserves at which each mix is solved."""
+        if self.floors is not None:
+            return self.floors if len(self.floors) else None
+        if self.reserve is None:
+            return None
+        if isinstance(self.reserve, str) or self.scale.names or self.factor is not None:
+            return LEVELS
+        return jnp.clip(self.range().position(jnp.log(jnp.full(1, self.reserve))), 0, HIGHEST_FLOOR)
+
+    def _log_reserves(self, frame: Frame) -> np.ndarray:
+        assert self.reserve is not None
+        reserves = self.bidders.positive(frame, self.reserve, "reserve")
+        advice = "All the bidders in an auction face one reserve."
+        self.bidders.require_constant(frame, reserves[:, None], [str(self.reserve)], advice)
+        return np.log(reserves)
+
+    def _meeting_reserve(self, frame: Frame, log_bids: np.ndarray, steps: Any) -> np.ndarray:
+        """The log bids, with the reserve in place of one that is missing or beyond it."""
+        reserves = self._log_reserves(frame)
+        # A bid may have been rounded past the reserve, by up to half a step.
+        slack = 0.0 if steps is None else 0.499 * steps / np.exp(reserves)
+        room = self.sign * np.expm1(log_bids - reserves) + slack
+        if (beyond := room < -_INSIDE_RESERVE).sum() > _MOST_BEYOND * np.isfinite(room).sum():
+            side = "below" if self.sign > 0 else "above"
+            advice = "Check `reserve` and `winner`."
+            raise self.bidders.error(frame, beyond, f"a bid {side} its reserve", advice)
+        return np.where(room > _INSIDE_RESERVE, log_bids, reserves + self.sign * _INSIDE_RESERVE)
+
     def _checked(self, support: Any) -> Support:
         ends = np.asarray(support, dtype=float)
         if ends.shape != (2,) or not 0 <= ends[0] < ends[1] < math.inf:
             raise ModelError(
                 f"`support` must be a finite pair with 0 ≤ lowest < highest, not {support!r}."
             )
-        return Support(*ends[:: self._sign])
+        return Support(*ends[:: self.sign])

@@ -1,6 +1,6 @@
-"""Markups in real first-price auctions, by SEES and by the two-step kernel estimator."""
+"""Markups in real first-price auctions, with and without a factor that only the bidders see."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -9,68 +9,95 @@ import pandas as pd
 
 import seesjax as sj
 from seesjax.datasets import read_caltrans, read_timber
-from seesjax.extend import Table
+from seesjax.extend import Frame, Table
 
-_TIMBER_SCALE = "np.log(appraisal) + np.log(volume) + np.log(hhi) + C(year) + C(forest)"
-# A kind or a number of bidders with fewer bids gets no row of its own.
-_FEWEST = 200
+_TIMBER_SALE = "np.log(appraisal) + np.log(volume) + np.log(hhi) + C(year) + C(forest)"
 _NOTES = (
-    "Markups are medians, as shares of the bid, over the bids that both methods can invert.",
-    "Misfit is the largest gap between the distribution functions of the actual and the "
-    "predicted bids, and `outside` the share of bids that no value would make.",
-    "The model leaves out what all bidders know of an auction and we do not. It takes that for "
-    "private information, so both methods probably overstate the markups.",
+    "The plain model is lognormal, and has no factor. A misfit is the largest gap between the "
+    "distribution functions of the actual and the predicted bids.",
+    "`held out` is the misfit in the odd-numbered auctions, of a fit to the even-numbered ones. "
+    "Sampling noise in those auctions reaches `noise`, and the fit's own error adds to it.",
+    "Markups are medians, as shares of the bid, over the bids that all three methods can invert. "
+    "The two-step estimator has no factor either.",
 )
+
+Preparation = Callable[[pd.Series], pd.DataFrame]
+"""All the bids, ready to fit, with whatever that takes learnt from the marked rows alone."""
 
 
 def run_caltrans(data: Path) -> Iterator[Table | str]:
     """Small and large firms' markups in California's highway procurement."""
-    bids = read_caltrans(data)
-    model = sj.models.LogNormalAuction(
-        bid="ranked_bid", kinds=["small", "large"], winner="lowest", scale="np.log(estimate)"
-    )
-    small = (bids["kind"] == "small").groupby(bids["auction"]).transform("sum")
-    common = bids["kind"][(small == 1) & (_bidders(bids) == 4)] + ", in 1 small and 3 large"
-    yield from _report("Caltrans", model, bids, bids["kind"], common)
+    bids = _counted(read_caltrans(data))
+    options: dict[str, Any] = {
+        "bid": "ranked_bid",
+        "kinds": ["small", "large"],
+        "winner": "lowest",
+        "scale": "np.log(estimate) + np.log(bidders)",
+    }
+    plain = sj.models.LogNormalAuction(**options)
+    rich = sj.models.SplineAuction(**options, knots=[1], heterogeneity=True)
+    yield from _report("Caltrans", plain, rich, bids, lambda _: bids, "kind")
 
 
 def run_timber(data: Path) -> Iterator[Table | str]:
     """Markups in the US Forest Service's timber sales, by the number of bidders."""
-    bids = read_timber(data)
-    sizes = _bidders(bids)
-    labels = sizes[sizes.map(sizes.value_counts()) >= _FEWEST].astype(str) + " bidders"
-    yield from _report("Timber", sj.models.LogNormalAuction(scale=_TIMBER_SCALE), bids, labels)
+    bids = _counted(read_timber(data))
+    frame = Frame(bids)
+    sale, numbers = (
+        sj.Formula(terms, intercept=False).bind(frame).matrix(frame)
+        for terms in (_TIMBER_SALE, "C(bidders)")
+    )
+
+    def homogenised(used: pd.Series) -> pd.DataFrame:
+        """Bids net of what is known of the sale, by a regression that stays outside the model."""
+        design = np.column_stack([sale, numbers, np.ones(len(bids))])[used]
+        slopes = np.linalg.lstsq(design, np.log(bids["bid"][used]))[0][: sale.shape[1]]
+        return bids.assign(bid=bids["bid"] / np.exp((sale - sale[used].mean(axis=0)) @ slopes))
+
+    plain = sj.models.LogNormalAuction(scale="C(bidders)")
+    rich = sj.models.SplineAuction(scale="C(bidders)", heterogeneity="spline")
+    yield from _report("Timber", plain, rich, bids, homogenised, "bidders")
 
 
-def _bidders(bids: pd.DataFrame) -> pd.Series:
-    return bids.groupby("auction")["auction"].transform("size")
+def _counted(bids: pd.DataFrame) -> pd.DataFrame:
+    return bids.assign(bidders=bids.groupby("auction")["auction"].transform("size"))
 
 
 def _report(
-    name: str, model: sj.models.FirstPriceAuction, bids: pd.DataFrame, *splits: pd.Series
+    name: str,
+    plain: sj.models.FirstPriceAuction,
+    rich: sj.models.FirstPriceAuction,
+    raw: pd.DataFrame,
+    prepared: Preparation,
+    by: str,
 ) -> Iterator[Table | str]:
-    result = sj.fit(model, bids, cov_type="robust")
-    yield result.summary()
-    if not result.converged:
+    even = raw["auction"] % 2 == 0
+    halves, bids = prepared(even), prepared(even | True)
+    half = sj.fit(rich, halves[even], cov_type="robust")
+    yield half.summary()
+    if not half.converged:
         return
-    implied = model.values(result).assign(two_step=model.two_step(bids)["markup"])
-    parts = {"all": implied}
-    for labels in splits:
-        parts |= dict(list(implied.groupby(labels)))
-    bound: Any = result.model
-    title = f"{name}: {len(bids):,} bids, {len(bound.bidders.mixes)} mixes of bidders"
-    rows = pd.DataFrame([_compare(part) for part in parts.values()], index=list(parts))
-    yield Table(rows, title=title, notes=_NOTES)
-
-
-def _compare(implied: pd.DataFrame) -> dict[str, float]:
-    both, quantiles = implied.dropna(), np.sort(implied["quantile"])
-    steps = np.linspace(0, 1, len(quantiles) + 1)
-    return {
-        "bids": len(implied),
-        "compared": len(both),
-        "SEES markup": both["markup"].median(),
-        "two-step markup": both["two_step"].median(),
-        "misfit": max(np.max(steps[1:] - quantiles), np.max(quantiles - steps[:-1])),
-        "outside": implied["markup"].isna().mean(),
+    without = sj.fit(plain, bids, cov_type="robust")
+    result = sj.fit(rich, bids, start=half.params, cov_type="robust")
+    yield from (without.summary(), result.summary())
+    if not (without.converged and result.converged):
+        return
+    unseen, misfits = rich.misfit(half, halves[~even], by), rich.misfit(result, by=by)
+    columns = {
+        "bids": misfits["bids"],
+        "plain": plain.misfit(without, by=by)["misfit"],
+        "with factor": misfits["misfit"],
+        "given rivals": misfits["given_rivals"],
+        "held out": unseen["misfit"],
+        "noise": unseen["noise"],
     }
+    yield Table(pd.DataFrame(columns), title=f"{name}: misfits", notes=_NOTES[:2])
+
+    markups = {
+        "two-step": plain.two_step(bids),
+        "plain": without.model.values(without.params, bids),
+        "with factor": result.model.values(result.params, bids),
+    }
+    each = pd.DataFrame({label: found["markup"] for label, found in markups.items()}).dropna()
+    medians = pd.concat([each.median().to_frame("all bids").T, each.groupby(bids[by]).median()])
+    yield Table(medians, title=f"{name}: markups", notes=_NOTES[2:])
