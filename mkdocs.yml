@@ -31,6 +31,7 @@ nav:
       - static-models.md
       - dynamic-models.md
       - panels.md
+      - careers.md
       - large-games.md
       - continuous-states.md
       - demand.md
