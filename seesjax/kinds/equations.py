@@ -158,11 +158,9 @@ class Equations(Scored):
             return function(*(x if step is None else x + step for x, step in at))
 
         still = jax.tree.map(lambda x: jnp.zeros(x.shape[1:]), moves)
-        return along(moved, still, moves, self._takes_turns(_count(directions), point))
-
-    def _takes_turns(self, directions: int, point: Point) -> bool:
-        """One at a time, a large system's memory does not grow with the number of parameters."""
-        return self.search is not None and directions < point.beta.shape[1]
+        # One at a time, a large system's memory does not grow with the number of parameters.
+        in_turn = self.search is not None and _count(directions) < point.beta.shape[1]
+        return along(moved, still, moves, in_turn)
 
     def _can_share(self, directions: Any) -> bool:
         shares = self._shared is not None and on_host()

@@ -121,7 +121,8 @@ def reference_of(
     point, found = Point(solved.point, theta), xp.all(solved.found)
     if information is None or system.criterion.is_simulated:
         return Reference(*reduce(system, point, solved.factor)[:3], found), solved.point
-    multipliers, (loglik, score) = _multipliers(system, point, solved.factor), system.score(point)
+    loglik, score = system.score(point)
+    multipliers = -solved.factor.solve(score.beta[..., None], transpose=True)[..., 0]
     value, pushes = system.changes(point, Point(None, xp.eye(len(theta))))
     gradient = score.theta + xp.tensordot(multipliers, pushes, 2)
     here = loglik + xp.sum(multipliers * value)

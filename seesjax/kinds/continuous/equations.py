@@ -4,9 +4,12 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from seesjax._jax.kernels import kernel
+from seesjax._jax.platforms import tuned_for_cpu
+from seesjax._jax.staging import stage
 from seesjax.kinds.continuous.space import Space
 from seesjax.kinds.continuous.tiles import Tiles, tile
 from seesjax.kinds.equations import Equations
@@ -17,6 +20,8 @@ from seesjax.model.criteria import Criterion
 from seesjax.model.solution import Fitted
 from seesjax.sieves import Basis, PenaltyPoints
 from seesjax.sieves.points import Rule
+
+_MOST_AT_ONCE, _BATCH = 8192, 512
 
 
 class SieveEquations(Equations):
@@ -87,4 +92,13 @@ class SieveEquations(Equations):
         model, named = self.model, self.space.named(theta)
         read = p.reading(lambda state: model.psi(p, named, state)) if respond else p
         score = self.criterion.scorer(model)
-        return jax.vmap(lambda row: score(read, named, row))(rows)
+        by_row = jax.vmap(lambda row: score(read, named, row))
+        count = len(jax.tree.leaves(rows)[0])
+        if count <= _MOST_AT_ONCE or not (model.reads_every_group and tuned_for_cpu()):
+            return by_row(rows)
+        # A batch's derivatives stay in the cache. What it reads of the groups is worked out once.
+        picks = np.minimum(np.arange(count + -count % _BATCH), count - 1).reshape(-1, _BATCH)
+        batches = jax.tree.map(lambda x: jnp.asarray(x)[picks], rows)
+        staged, _ = stage(by_row, jax.tree.map(lambda x: x[0], batches))
+        found = lax.map(jax.checkpoint(staged, prevent_cse=False), batches)
+        return found.reshape(-1, *found.shape[2:])[:count]

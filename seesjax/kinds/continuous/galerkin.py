@@ -18,9 +18,7 @@ from seesjax._jax.compiling import from_shapes
 from seesjax._jax.kernels import construct, kernel, optimised_kernel
 from seesjax._jax.platforms import tuned_for_cpu
 from seesjax.kinds.continuous.equations import SieveEquations
-from seesjax.kinds.equations import cost_of
 from seesjax.kinds.memory import require_memory
-from seesjax.kinds.scored import Point
 from seesjax.kinds.solvable import Patience, Solvable
 from seesjax.model.base import Data, Row
 from seesjax.model.continuous import ContinuousModel, stand_in, state_dimensions
@@ -47,8 +45,6 @@ _TEST_POINTS = 1000
 _TOLERANCE = 1e-16
 _MAX_STEPS = 100
 _FEWEST_POLYNOMIALS = 40
-# Operations in ℓ, times directions. At this many, second derivatives hold a few gigabytes.
-_MOST_AT_ONCE = 1.5e9
 
 
 class FineSystem(SieveEquations, Solvable):
@@ -205,9 +201,6 @@ class LeastSquares(FineSystem):
         if on_host():
             factor = linalg.damped_cholesky(jacobian.mT @ jacobian)[0]
         return roots._replace(factor=_Closest(jacobian, factor))
-
-    def _takes_turns(self, directions: int, point: Point) -> bool:
-        return directions * cost_of(self).of_loglik > _MOST_AT_ONCE
 
     def _following(self, p: Array, theta: Array, factor: _Closest) -> Array:
         def normal(p: Array, theta: Array) -> Array:
