@@ -4,6 +4,7 @@ python -m benchmarks.auctions [PART ...] [--replications 200] [--auctions 900]
 """
 
 import argparse
+import collections
 import functools
 import math
 import sys
@@ -275,13 +276,14 @@ def factor_coverage(options):
 
 
 def factor_speed(options):
-    cases = {
-        "plain": (MODEL, sj.simulate(MODEL, TRUTH, options.auctions, covariates=LINEUP)),
-        "factor": (WITH_FACTOR, unequal_bidders(options.auctions, 0)),
-        "ten times the auctions": (WITH_FACTOR, unequal_bidders(10 * options.auctions, 0)),
-    }
-    seconds = {name: [] for name in cases}
-    for _ in range(4):
+    """Each fit is to a new sample, since the number of steps differs from one to the next."""
+    count, seconds = options.auctions, collections.defaultdict(list)
+    for seed in range(4):
+        cases = {
+            "plain": (MODEL, sj.simulate(MODEL, TRUTH, count, covariates=LINEUP, seed=seed)),
+            "factor": (WITH_FACTOR, unequal_bidders(count, seed)),
+            "larger": (WITH_FACTOR, unequal_bidders(10 * count, seed)),
+        }
         for name, (model, data) in cases.items():
             began = time.process_time()
             assert sj.fit(model, data).converged

@@ -63,7 +63,7 @@ def factors(sample: Sample, table: BidTable) -> pd.DataFrame:
 
 
 @kernel
-def _factors(model: "Auction", theta: Array, table: BidTable, data: Data) -> Array:
+def _factors(model: "Auction", theta: Any, table: BidTable, data: Data) -> Array:
     log_factors, chances, stray = _posterior(model, Theta(theta, model.names), table, data)
     mean = jnp.sum(chances * jnp.exp(log_factors), axis=1)
     variance = jnp.sum(chances * (jnp.exp(log_factors) - mean[:, None]) ** 2, axis=1)

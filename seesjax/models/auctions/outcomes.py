@@ -124,7 +124,7 @@ def _expect(curve: Curve) -> "OrderedDict[str, Array]":
         )
 
     revenue, worth, shortfall, inefficiency = integral(densities, _NODES)
-    unsold = 0.0
+    unsold = jnp.zeros(())
     if curve.mix.some_stay_out:
         out = ranks(jnp.zeros(()))
         unsold = _beating(counts, out) @ (counts * out) / counts.sum()
@@ -162,7 +162,8 @@ def _best(model: "Auction", theta: Theta, p: Function, outside: Array) -> "Order
     auction's payoff is taken in closed form, and only the first price's advantage is interpolated.
     """
     every = {name: x[0] for name, x in model.in_every_group(_expect, p, theta).items()}
-    mix, low, high = model.bidding(theta, model.bidders.mixes[0]), *model.floors[np.array([1, -1])]
+    mix = model.bidding(theta, model.bidders.mixes[0])
+    low, high = model.floors[1], model.floors[-1]
     counts, sieve = mix.counts, Chebyshev(len(_IN_A_WINDOW))
     to_coefficients = np.linalg.inv(chebyshev.chebvander(_IN_A_WINDOW, len(_IN_A_WINDOW) - 1))
 

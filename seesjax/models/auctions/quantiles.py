@@ -1,6 +1,6 @@
 """Where each bid lies among those that the model predicts. In a right model that is uniform."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +36,7 @@ class Quantiles(NamedTuple):
 def quantiles(sample: Sample, table: BidTable) -> Quantiles:
     model, count = sample.model, sample.frame.n_rows
     # A rounded bid has a whole range of quantiles, so such bids are spread evenly over theirs.
-    rows = sample.rows | {"within_step": np.random.default_rng(0).uniform(size=count)}
+    rows: Data = sample.rows | {"within_step": np.random.default_rng(0).uniform(size=count)}
     parts = []
     for start in range(0, count, _BATCH):
         picks = np.minimum(np.arange(start, start + _BATCH), count - 1)
@@ -58,7 +58,7 @@ def quantiles(sample: Sample, table: BidTable) -> Quantiles:
 
 @kernel
 def _at_each_factor(
-    model: "Auction", vector: Array, table: BidTable, rows: Data
+    model: "Auction", vector: Any, table: BidTable, rows: Data
 ) -> tuple[Array, ...]:
     """By row and factor: its rank, the chance of that factor and a bid, and its log-likelihood."""
     theta = Theta(vector, model.names)

@@ -139,7 +139,7 @@ def _curves(fitted: Any) -> np.ndarray:
 
 
 @kernel
-def _table_of_curves(model: "Auction", theta: Array, curves: Array) -> BidTable:
+def _table_of_curves(model: "Auction", theta: Any, curves: Any) -> BidTable:
     groups, sieve = model.groups(), Chebyshev(curves.shape[-1])
 
     def of(row: Row) -> Function:

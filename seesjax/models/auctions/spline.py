@@ -59,7 +59,13 @@ class SplineAuction(BentNormalAuction):
                 fits.append(fit(self, data, fixed=held, start=start, **options))
             if fits[-1].converged:
                 start = fits[-1].params.to_dict()
-        return min(fits, key=lambda x: x.bic if x.converged else np.inf)
+        if failed := [each for each in fits if not each.converged]:
+            message = (
+                f"{len(failed)} of the {len(fits)} sizes of spline did not converge, and so took "
+                f"no part in the choice; {failed[0].status}"
+            )
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return min(fits, key=lambda x: x.bic if x.converged and x.bic is not None else np.inf)
 
     def sieve(self) -> Sieve:
         """Long tails widen the support. With one kind, more polynomials cost next to nothing."""

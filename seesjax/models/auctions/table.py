@@ -128,7 +128,7 @@ def splined(by_level: Array) -> Array:
     if count == 1:
         return by_level
     # Not-a-knot ends: the fourth differences vanish there.
-    system = sum(w * np.eye(count + 2, k=k) for k, w in ((-1, 1 / 6), (0, 2 / 3), (1, 1 / 6)))
+    system = (4 * np.eye(count + 2) + np.eye(count + 2, k=1) + np.eye(count + 2, k=-1)) / 6
     system[0, :5] = system[-1, -5:] = 1, -4, 6, -4, 1
     return jnp.einsum("cl,ml...->mc...", np.linalg.inv(system)[:, 1:-1], by_level)
 

@@ -95,9 +95,14 @@ def _report(
 
     markups = {
         "two-step": plain.two_step(bids),
-        "plain": without.model.values(without.params, bids),
-        "with factor": result.model.values(result.params, bids),
+        "plain": _at_estimates(without, bids),
+        "with factor": _at_estimates(result, bids),
     }
     each = pd.DataFrame({label: found["markup"] for label, found in markups.items()}).dropna()
     medians = pd.concat([each.median().to_frame("all bids").T, each.groupby(bids[by]).median()])
     yield Table(medians, title=f"{name}: markups", notes=_NOTES[2:])
+
+
+def _at_estimates(result: Any, bids: pd.DataFrame) -> pd.DataFrame:
+    """The bids' values, without the standard errors that a `Result` would add."""
+    return result.model.values(result.params, bids)
