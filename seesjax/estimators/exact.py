@@ -128,7 +128,8 @@ def nested_fixed_point(
         step = box.ascent(theta, found.gradient, found.information, cautious=bool(system.search))
         failure = xp.where(xp.all(solved.found), 0, Status.NO_EQUILIBRIUM)
         failure = xp.where(first & ~xp.all(xp.isfinite(solved.merit)), Status.NOT_FINITE, failure)
-        distance = step.distance + tolerance * (found.roughness / 2) ** 2
+        # Rough slopes forbid stopping here, but must not hide how near the peak is.
+        distance = step.distance + tolerance * xp.minimum((found.roughness / 2) ** 2, 3.0)
 
         usual = _SLOWER * found.products + _SPARE_PRODUCTS
         near = trial.near and (found.slopes, found.multipliers)
