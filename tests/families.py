@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import seesjax as sj
+from tests.careers import oracle
 from tests.cases import SIZE_MOVES, entry_game
 from tests.moments import markets
 
@@ -69,6 +70,11 @@ def auction():
     return {"model": model, "params": truth, "n": 900, "covariates": model.lineup(*mixes)}
 
 
+def careers():
+    model, truth = oracle.design()
+    return {"model": model, "params": truth, "n": 1000, "covariates": oracle.FIRST}
+
+
 SMALL = {
     "monopoly": monopoly,
     "entry": entry,
@@ -79,8 +85,9 @@ SMALL = {
     "supply": markets.with_everything,
     "survey": markets.with_a_survey,
     "auction": lambda: auction() | {"n": 300},
+    "careers": careers,
 }
 """Every family, at a size that a test can afford."""
 
-_COSTLY = ("supply", "survey")
+_COSTLY = ("supply", "survey", "careers")
 NAMES = [pytest.param(x, marks=[pytest.mark.exhaustive] * (x in _COSTLY)) for x in SMALL]

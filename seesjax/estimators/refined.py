@@ -1,7 +1,7 @@
 """The likelihood of a model that can only solve itself to some resolution, as by quadrature.
 
 Such a solution is costly, and so are its second derivatives. The search therefore steps on the
-scores' outer product, corrects that by secants as the peak nears, and takes one Hessian at the end,
+scores' outer product, corrects that by the last few secants, and takes one Hessian at the end,
 by differences of the gradient. The next finer resolution checks the estimate, and is its remedy.
 """
 
@@ -25,22 +25,24 @@ from seesjax.model.base import Data, Model
 from seesjax.model.criteria import UNIT, Criterion
 from seesjax.model.solution import Fitted
 from seesjax.numerics import linalg
-from seesjax.numerics.arrays import each, on_host, segment_sum, select, when, xp
-from seesjax.numerics.box import Box
-from seesjax.numerics.newton import Probe, newton
+from seesjax.numerics.arrays import each, on_host, segment_sum, select, when, while_loop, xp
+from seesjax.numerics.box import Box, Step
+from seesjax.numerics.driver import drive
+from seesjax.numerics.newton import Newton, Outcome, Probe
 from seesjax.status import Status
 
-# Squared distances, in standard errors. The search ends at the first, or has done enough at the
-# second if the error of the quadrature hides any further gain.
-_TOLERANCE, _ENOUGH = 1e-6, 0.02**2
-# The Hessian is taken within the first of the peak, or within the second if the search starts
-# there. It serves until θ has moved by the third.
-_NEAR, _STARTS_NEAR, _STALE = 3e-3, 4.0, 0.3**2
+# Squared distances, in standard errors. A climb ends at the first. Within the second, one step on
+# the Hessian leaves far less than the quadrature's own error.
+_TOLERANCE, _ENOUGH = 1e-4, 1e-3
+# A Hessian serves until θ has moved so far for each parameter: with few of them, and with many.
+_STALE, _MOST_ROUNDS = (0.01**2, 0.1**2), 4
+# Steps are within the model's reach, so only the error of its quadrature can refuse a shorter one.
+_SHORTEST = 2e-3
 # In standard errors.
-_DIFFERENCE = 0.01
-# Once a step gains less than this for each parameter, ℓ is near enough to a quadratic for secants.
-_SLOW_GAIN = 0.25
-_LONGEST_STRIDE = 8.0
+_DIFFERENCE = 1e-3
+# How many steps are remembered, the least share of the supposed bend that one may leave, and how
+# many times as long they may together make the next.
+_SECANTS, _LEAST_BEND, _LONGEST = 10, 0.3, 10
 # With more parameters, a gradient in reverse mode is worth compiling for the Hessian.
 _FEW = 24
 
@@ -79,12 +81,15 @@ class Refined(Estimator):
             return _evaluated(_Likelihood(model, data, criterion), start)
         system = at(self.level)
         rougher = at(self.level - 1) if self.level else system
-        optimum = _climb(system, rougher, start, box, self.max_steps)
+        optimum = _maximise(system, rougher, start, box, self.max_steps)
         if self.asked:
             return optimum
         loglik, gradient = at(self.level + 1).gradient(optimum.theta)
         reference = Reference(loglik, gradient, optimum.information, xp.isfinite(loglik))
-        return dataclasses.replace(optimum, reference=reference)
+        # A search that the roughness of this level stopped near the peak is the check's to judge.
+        rough = (optimum.status == Status.STALLED) & (optimum.distance < xp.sum(box.free))
+        status = xp.where(rough, Status.CONVERGED, optimum.status)
+        return dataclasses.replace(optimum, status=status, reference=reference)
 
 
 def suited(estimator: Any, model: Model) -> Any:
@@ -122,6 +127,10 @@ class _Likelihood(SolvedSystem):
         return self._terms(theta)
 
     @kernel
+    def reach(self, theta: Array) -> Array:
+        return self.model.reach(self.named(theta), self.data, self.criterion.weights)
+
+    @kernel
     def report(self, theta: Array) -> Fitted:
         return dataclasses.replace(self.fitted(self.solution(theta), theta), inputs=None)
 
@@ -130,71 +139,143 @@ class _Likelihood(SolvedSystem):
 
 
 class _Trial(NamedTuple):
-    """θ, and what was known at the point that the step left. The `hessian` is that at `taken`."""
+    """θ, and the gradient at the point that the step `left`.
+
+    `moves` and `changes` are the last steps, and the falls in the gradient along them.
+    """
 
     theta: Array
     left: Array
-    loglik: Array
     gradient: Array
-    information: Array
+    moves: Array
+    changes: Array
+
+
+class _Round(NamedTuple):
+    """Where a search ended, and the last Hessian, which was `taken` at some θ or else is NaN."""
+
+    theta: Array
     hessian: Array
     taken: Array
+    number: Array
+    steps: Array
+    going: Array
+    status: Array
+    loglik: Array
+    distance: Array
+    terms: Array
+    scores: Array
 
 
-def _climb(
+def _maximise(
     system: _Likelihood, rougher: _Likelihood, start: Array, box: Box, max_steps: Any
 ) -> Optimum:
+    """Climb, take the Hessian, and climb again on that, until it holds where the climb ends."""
     weights, size = system.criterion.weights, len(start)
+    stale = _STALE[size > _FEW] * size
 
-    def probe(last: _Trial) -> Probe:
-        theta, first = box.clip(last.theta), last.loglik == -xp.inf
+    def once_more(last: _Round) -> _Round:
+        tolerance = xp.where(last.number == 0, stale / 3, _TOLERANCE)
+        outcome = _climb(system, last, box, tolerance, max_steps - last.steps)
+        at, (terms, scores) = outcome.probe.point, outcome.probe.details
+        outer, moved = (weights[:, None] * scores).T @ scores, at.theta - last.taken
+        near = outcome.probe.distance < size
+        due = near & ~(xp.abs(moved @ last.hessian @ moved) < stale)
+        known = select(near, last.hessian, outer), last.taken
+        hessian, taken = when(due, lambda _: (_hessian(rougher, at, outer, box), at.theta), known)
+        step = box.ascent(at.theta, at.gradient, hessian, cautious=True)
+        done, steps = step.distance < _ENOUGH, last.steps + outcome.steps
+        going = due & ~done & (steps < max_steps) & (last.number + 1 < _MOST_ROUNDS)
+        status = xp.where(outcome.converged, Status.STALLED, outcome.status)
+        return _Round(
+            box.clip(at.theta + xp.where(done, step.theta, 0.0)),
+            hessian,
+            taken,
+            last.number + 1,
+            steps,
+            going,
+            xp.where(done, Status.CONVERGED, status),
+            xp.where(done, step.gain / 2, 0.0) - outcome.probe.merit,
+            step.distance,
+            terms,
+            scores,
+        )
+
+    count, nan, blank = xp.int64(0), xp.float64(xp.nan), xp.zeros((len(weights), size))
+    unknown = nan * xp.eye(size), nan * start, count, count, xp.array(True), count, nan, nan
+    end = while_loop(lambda x: x.going, once_more, _Round(start, *unknown, blank[:, 0], blank))
+    return _optimum(system, end)
+
+
+def _climb(system: _Likelihood, last: _Round, box: Box, tolerance: Array, steps: Any) -> Outcome:
+    weights = system.criterion.weights
+
+    def probe(trial: _Trial) -> Probe:
+        theta = box.clip(trial.theta)
         terms, scores = system.scores(theta)
-        loglik, gradient = system.criterion.total(terms), weights @ scores
-        outer = (weights[:, None] * scores).T @ scores
-        slow = loglik - last.loglik < _SLOW_GAIN * xp.sum(box.free)
-        # Far from the peak the scores share a large mean, which is no part of their variance.
-        share = box.ascent(theta, gradient, outer).distance / (weights @ (terms != 0))
-        stride = 1 / xp.maximum(1 - share, 1 / _LONGEST_STRIDE)
-        information = select(slow, _secant(last, theta, gradient, outer), outer / stride)
-        now = _Trial(theta, theta, loglik, gradient, information, last.hessian, last.taken)
-
-        def with_hessian(now: _Trial) -> _Trial:
-            hessian = _hessian(rougher, now, outer, box)
-            return now._replace(information=hessian, hessian=hessian, taken=theta)
-
-        moved = theta - last.taken
-        fresh = xp.abs(moved @ last.hessian @ moved) < _STALE
-        near = box.ascent(theta, gradient, information, True).distance
-        due = ~fresh & (near < xp.where(first, _STARTS_NEAR, _NEAR)) & ~(loglik < last.loglik - 1)
-        now = when(due, with_hessian, now)
-        step = box.ascent(theta, gradient, now.information, cautious=True)
+        gradient, outer = weights @ scores, (weights[:, None] * scores).T @ scores
+        moves = xp.vstack([trial.moves[1:], theta - trial.left])
+        changes = xp.vstack([trial.changes[1:], trial.gradient - gradient])
+        now = _Trial(theta, theta, gradient, moves, changes)
+        information = _by_secants(xp.where(last.number == 0, outer, last.hessian), now)
+        step = _within(system.reach(theta), box, now, information)
         ahead = jax.tree.map(xp.zeros_like, now)._replace(theta=step.theta)
-        details = terms, scores, select(fresh | due, now.hessian, outer)
-        return Probe(now, ahead, -loglik, step.gain, step.distance, details)
+        merit = -system.criterion.total(terms)
+        return Probe(now, ahead, merit, step.gain, step.distance, (terms, scores))
 
-    blank = xp.zeros((size, size))
-    first = _Trial(start, start, xp.float64(-xp.inf), 0 * start, blank, blank, start * xp.nan)
-    outcome = newton(probe, first, _TOLERANCE, max_steps, shown=True)
-    theta, distance = box.clip(outcome.point.theta), outcome.probe.distance
-    status = xp.where(distance < _ENOUGH, Status.CONVERGED, outcome.status)
-    loglik = -outcome.probe.merit
-    return _optimum(system, theta, status, loglik, distance, outcome.steps, *outcome.probe.details)
+    start, past = last.theta, xp.zeros((_SECANTS, len(last.theta)))
+    search = Newton(tolerance, steps, shown=True, shortest=_SHORTEST)
+    return drive(search, probe, _Trial(start, start, 0 * start, past, past))
 
 
-def _secant(last: _Trial, theta: Array, gradient: Array, outer: Array) -> Array:
-    """The BFGS update of the last information or, where ℓ did not bend down, the outer product."""
-    move, change = theta - last.left, last.gradient - gradient
-    expected = last.information @ move
-    bend, supposed = move @ change, move @ expected
-    update = xp.outer(change, change) / bend - xp.outer(expected, expected) / supposed
-    return xp.where((bend > 0) & (supposed > 0), last.information + update, outer)
+def _within(reach: Array, box: Box, at: _Trial, information: Array) -> Step:
+    """The step uphill, with more curvature in each parameter that would go beyond its reach.
+
+    Where scores vanish, as do those of a rare type, their product would allow any leap.
+    """
+    free = box.free & ~box.blocks(at.theta, at.gradient)
+
+    def damp(state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+        root, _ = linalg.inverse_root(state[1], free)
+        excess = xp.where(free, xp.abs(root @ (at.gradient @ root)) / reach - 1, 0.0)
+        added = xp.where(excess > 0, excess / xp.sum(root**2, axis=1), 0.0)
+        return state[0] + 1, state[1] + xp.diag(added), excess.max()
+
+    first = xp.int64(0), information, xp.float64(1)
+    damped = while_loop(lambda state: (state[0] < 20) & (state[2] > 0.1), damp, first)[1]
+    step = box.ascent(at.theta, at.gradient, damped, cautious=True)
+    return step._replace(distance=box.ascent(at.theta, at.gradient, information).distance)
+
+
+def _by_secants(information: Array, at: _Trial) -> Array:
+    """The information after a BFGS update for each of the last steps, with Powell's damping."""
+
+    def update(state: tuple[Any, Array]) -> tuple[Any, Array]:
+        number, matrix = state
+        move, change = at.moves[number], at.changes[number]
+        expected = matrix @ move
+        bend, supposed = move @ change, move @ expected
+        share = xp.where(
+            bend < _LEAST_BEND * supposed, (1 - _LEAST_BEND) * supposed / (supposed - bend), 1.0
+        )
+        change = share * change + (1 - share) * expected
+        gained = (
+            xp.outer(change, change) / (move @ change) - xp.outer(expected, expected) / supposed
+        )
+        return number + 1, xp.where(supposed > 0, matrix + gained, matrix)
+
+    return (
+        while_loop(lambda state: state[0] < _SECANTS, update, (xp.int64(0), information))[1]
+        * (1 - 1 / _LONGEST)
+        + information / _LONGEST
+    )
 
 
 def _hessian(system: _Likelihood, at: _Trial, outer: Array, box: Box) -> Array:
     """Minus the Hessian. The outer product stands in for the parameters that cannot move."""
     movable = box.free & ~(box.on_bound(at.theta) & box.blocks(at.theta, at.gradient))
     # The ridge keeps a difference short along a flat direction.
-    metric = at.information + 1e-7 * xp.diag(xp.abs(xp.diagonal(at.information)))
+    metric = outer + 1e-7 * xp.diag(xp.diagonal(outer))
     moves = _DIFFERENCE * linalg.inverse_root(metric, movable)[0].T
     inside = xp.all((box.lower <= at.theta + moves) & (at.theta + moves <= box.upper), axis=1)
     moves = xp.where(inside[:, None], moves, -moves)
@@ -223,22 +304,20 @@ def _hessian(system: _Likelihood, at: _Trial, outer: Array, box: Box) -> Array:
 def _evaluated(system: _Likelihood, theta: Array) -> Optimum:
     """With nothing to estimate, the model's own resolution is affordable."""
     terms, size = system.value(theta), len(theta)
-    loglik, nothing = system.criterion.total(terms), xp.zeros((len(terms), size))
+    loglik, scores = system.criterion.total(terms), xp.zeros((len(terms), size))
     status = xp.where(xp.isfinite(loglik), Status.CONVERGED, Status.NOT_FINITE)
-    parts = xp.float64(0), xp.int64(0), terms, nothing, xp.eye(size)
-    return _optimum(system, theta, status, loglik, *parts)
+    none = xp.int64(0)
+    found = xp.eye(size), theta, none, none, none, status, loglik, xp.float64(0), terms, scores
+    return _optimum(system, _Round(theta, *found))
 
 
-def _optimum(system: _Likelihood, theta: Array, status: Array, *rest: Any) -> Optimum:
-    loglik, distance, steps, terms, scores, information = rest
-
+def _optimum(system: _Likelihood, end: _Round) -> Optimum:
     def levels(moves: Array) -> Array:
-        return each(lambda move: system.criterion.total(system.value(theta + move)), moves)
+        return each(lambda move: system.criterion.total(system.value(end.theta + move)), moves)
 
+    terms, scores, fitted = end.terms, end.scores, system.report(end.theta)
     if UNIT in system.data:
         terms, scores = (segment_sum(x, system.data[UNIT], len(x)) for x in (terms, scores))
-    fitted = system.report(theta)
-    status = xp.where(system.contradicts(fitted), Status.WRONG_SOLUTION, status)
-    return Optimum(
-        theta, status, loglik, distance, steps, information, terms, scores, levels, fitted
-    )
+    status = xp.where(system.contradicts(fitted), Status.WRONG_SOLUTION, end.status)
+    found = end.loglik, end.distance, end.steps, end.hessian
+    return Optimum(end.theta, status, *found, terms, scores, levels, fitted)

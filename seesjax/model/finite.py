@@ -2,6 +2,7 @@
 
 import abc
 
+import jax.numpy as jnp
 from jax import Array
 
 from seesjax.model.base import Data, Model, Row, default, missing
@@ -77,6 +78,11 @@ class FiniteModel(Model):
         checks each level against the next. Only the shapes of `data` may be read.
         """
         raise missing(self, "at_resolution", "a fit that refines the model's own solution")
+
+    @default
+    def reach(self, theta: Theta, data: Data, weights: Array) -> Array:
+        """The furthest that each parameter may move in one step of such a fit."""
+        return jnp.full(len(theta.vector), jnp.inf)
 
     @default
     def tally(self, data: Data, weights: Array) -> tuple[Data, Array]:

@@ -71,6 +71,7 @@ class Newton(Iteration[Outcome]):
     tolerance: Any
     max_steps: Any
     shown: bool = False
+    shortest: float = _SHORTEST_STEP
 
     def init(self, trial: Any, blank: Probe) -> Outcome:
         return Outcome(blank._replace(point=trial), xp.int64(RUNNING), xp.int64(0), xp.float64(1))
@@ -88,7 +89,7 @@ class Newton(Iteration[Outcome]):
         length = xp.where(accept, longer, _shorten(best, result, length))
         best = select(accept, result, best)
         status = xp.where(state.steps + 1 >= self.max_steps, Status.MAX_STEPS, RUNNING)
-        status = xp.where(length < _SHORTEST_STEP, Status.STALLED, status)
+        status = xp.where(length < self.shortest, Status.STALLED, status)
         at_rounding_floor = (best.distance < _CLOSE) & (length < 0.1)
         done = (best.distance < self.tolerance) | at_rounding_floor
         status = xp.where(done, Status.CONVERGED, status)

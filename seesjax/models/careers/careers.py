@@ -199,6 +199,9 @@ class Careers(markov.Discounted, FiniteModel):
     def start(self, data: Data, weights: Array) -> Array:
         return markov.leading_start(self, starting.start(self, data, weights))
 
+    def reach(self, theta: Theta, data: Data, weights: Array) -> Array:
+        return starting.reach(self, theta, data, weights)
+
     def at_resolution(self, level: int, data: Data) -> Self | None:
         seen = data[_SEEN].shape[-1] if _SEEN in data else self.horizon
         found = Resolution.at(self.space, bool(self.correlated), level, len(data[PERIOD]), seen)

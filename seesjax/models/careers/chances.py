@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from seesjax.extend import stored
 from seesjax.models.careers import normal
@@ -83,7 +83,7 @@ def _along(shocks: Shocks, points: int, primals: Any, tangents: Any) -> tuple[Ar
 
 def _integrate(shocks: Shocks, points: int, contest: Contest, is_job: Array) -> Array:
     """From here on, each array has a last axis of rows."""
-    centre, low, high = lax.stop_gradient(_window(shocks, contest, is_job))
+    centre, low, high = _window(shocks, contest, is_job)
     uniform = (normal.lattice(points, max(len(shocks.correlated), 1))[..., None] + 0.5) / points
     # Points at a logistic's quantiles have similar weights, and the integrand ends flat.
     # A lattice gains more from equal weights than from reaching far.

@@ -57,7 +57,7 @@ class Payoffs(NamedTuple):
     """What each job's wage formula, and then each choice's reward, comes to at some θ."""
 
     values: list[Array]
-    places: list[np.ndarray]
+    places: list[np.ndarray | None]
     allowed: np.ndarray
     discount: Any
 
@@ -65,18 +65,22 @@ class Payoffs(NamedTuple):
     def of(
         terms: Sequence[Terms], coefficients: Sequence[Array], allowed: np.ndarray, discount: Any
     ) -> "Payoffs":
-        values = [x.matrix @ beta for x, beta in zip(terms, coefficients, strict=True)]
-        return Payoffs(values, [each.places for each in terms], allowed, discount)
+        values, places = [], []
+        for (matrix, own), beta in zip(terms, coefficients, strict=True):
+            # What no period changes is spread over the profiles once, and not in each period.
+            values.append(matrix @ beta if len(matrix) > 1 else (matrix[0] @ beta)[own])
+            places.append(own if len(matrix) > 1 else None)
+        return Payoffs(values, places, allowed, discount)
 
     def at(self, period: Array, profiles: Any, future: Array) -> Prospects:
         """The prospects at these profiles, given the value of where each choice leads."""
 
-        def pick(table: np.ndarray) -> Any:
+        def pick(table: Any) -> Any:
             return (table if isinstance(profiles, slice) else jnp.asarray(table))[..., profiles]
 
         now = jnp.stack(
             [
-                values[period if len(values) > 1 else 0, pick(places)]
+                pick(values) if places is None else values[period, pick(places)]
                 for values, places in zip(self.values, self.places, strict=True)
             ]
         )

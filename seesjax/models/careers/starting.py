@@ -1,4 +1,4 @@
-"""Start values from the data."""
+"""Start values from the data, and the length of a safe step."""
 
 from typing import TYPE_CHECKING
 
@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from seesjax.extend import INTERCEPT, PERIOD, Data, linalg
+from seesjax import Formula
+from seesjax.extend import INTERCEPT, PERIOD, Data, Theta, linalg
 from seesjax.models.careers.payoffs import first_terms
 from seesjax.models.careers.space import list_profiles
 
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 # quadratic in years then cannot explode late in life.
 _UNSEEN = 1.0
 _SOME_STATES = 2000
+_WAGE_STEP = 0.3
 
 
 def start(model: "Careers", data: Data, weights: Array) -> Array:
@@ -29,9 +31,7 @@ def start(model: "Careers", data: Data, weights: Array) -> Array:
     coefficients, sds = [], []
     for job, formula in enumerate(model.formulas[:jobs]):
         matrix, places = first_terms(model.space, formula, count)
-        rows = jnp.asarray(matrix)[
-            data[PERIOD] * (len(matrix) > 1), jnp.asarray(places)[data["profile"]]
-        ]
+        rows = _in_rows(model, formula, data)
         anywhere = matrix[-1, places[:: count // _SOME_STATES + 1]]
         rows, targets = (
             jnp.vstack([rows, anywhere]),
@@ -58,3 +58,31 @@ def start(model: "Careers", data: Data, weights: Array) -> Array:
             *(0.6 * sds[job] for job in noisy),
         ]
     )
+
+
+def reach(model: "Careers", theta: Theta, data: Data, weights: Array) -> Array:
+    """Moves that change a payoff by about a shock's size, and keep the covariance a covariance."""
+    shocks, spread = model.shocks, model.spread(theta)
+    sd, jobs = spread[: shocks.choices], shocks.jobs
+    money = sd[jobs:].max(initial=0.0)
+    if jobs:
+        seen = weights * data["wage_seen"]
+        money = jnp.maximum(money, seen @ data["wage"] / jnp.maximum(seen.sum(), 1e-9) / 2)
+    parts = []
+    for number, formula in enumerate(model.formulas):
+        sizes = jnp.sqrt(weights @ _in_rows(model, formula, data) ** 2 / weights.sum())
+        parts.append((_WAGE_STEP if number < jobs else money) / sizes)
+    parts.append(sd / 2)
+    if shocks.pairs:
+        root = shocks.root(spread, np.arange(shocks.choices)) / sd[:, None]
+        room = linalg.eigh(root @ root.T)[0][0] / len(shocks.correlated)
+        parts.append(jnp.full(len(shocks.pairs), room))
+    parts.append(jnp.full(len(model.wage_noise), _WAGE_STEP / 4))
+    return jnp.append(found := jnp.hstack(parts), jnp.full(len(theta.vector) - len(found), 0.1))
+
+
+def _in_rows(model: "Careers", formula: Formula, data: Data) -> Array:
+    listed = list_profiles(model.space)
+    count = listed.counts[model.resolution.kept - 1]
+    matrix, places = map(jnp.asarray, first_terms(model.space, formula, count))
+    return matrix[data[PERIOD] * (len(matrix) > 1), places[data["profile"]]]

@@ -66,6 +66,10 @@ class FiniteMixture(Mixture, FiniteModel):
         model = self.model.at_resolution(level, data)
         return None if model is None else self._replace(model=model)
 
+    def reach(self, theta: Theta, data: Data, weights: Array) -> Array:
+        by_type = self._each(lambda _, own: self.model.reach(own, data, weights), None, theta)
+        return self._layout.join(by_type, self._reach_of_shares(data, weights))
+
     def long_run(self, p: Array, theta: Theta, data: Data, weights: Array) -> Row:
         def mean(p: Array, theta: Theta, weights: Array) -> Row:
             return OrderedDict(self.model.long_run(p, theta, data, weights))

@@ -328,6 +328,12 @@ class Mixture(Model):
         terms = row.get(_SHARES, jnp.ones(len(self.shares.names)))
         return jax.nn.log_softmax(self._layout.split(theta.vector)[1] @ terms)
 
+    def _reach_of_shares(self, data: Data, weights: Array) -> Array:
+        """For each type but the first, the coefficients that move its log-odds by about a half."""
+        terms = data.get(_SHARES, jnp.ones((len(weights), len(self.shares.names))))
+        sizes = jnp.sqrt(weights @ terms**2 / weights.sum())
+        return jnp.outer(np.arange(self.types) > 0, 0.5 / sizes)
+
     def _joint(self, total: Array, theta: Theta, row: Row) -> Array:
         """The log-probability of each type together with a unit's outcomes."""
         if self.model.defines("score_unit"):
