@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 from jax import Array
 
+from seesjax.estimators import secants
 from seesjax.estimators.base import Estimator, Optimum, step_limit
 from seesjax.kinds.direct import curvatures
 from seesjax.kinds.exact import Reduction, Reference, reduce
@@ -142,12 +143,25 @@ def nested_fixed_point(
         )
         return Probe(here, ahead, -found.value, step.gain, distance, found, failure)
 
+    def finish(outcome: Outcome) -> Optimum:
+        seen = Reference(*outcome.probe.details[:3], outcome.converged) if as_reference else None
+        return _optimum(system, outcome, outcome.point.point, box, reference=seen)
+
     p = system.guess(start)
+    if secants.suits(system, len(start)):
+        outcome = secants.search(system, Point(p, start), box, max_steps)
+        p, start = outcome.probe.point.point
+        # At a bound, where a spread has no slope, only the true Hessian tells a peak from a dip.
+        if on_host() and outcome.converged and not _nears_bound(outcome.probe.details, start, box):
+            return finish(outcome)
     near = system.search and (xp.zeros((*p.shape, len(start))), xp.zeros_like(p))
     first = _Trial(Point(p, start), xp.float64(0.01 * bool(near)), near, *xp.full(3, math.inf))
-    outcome = newton(probe, first, tolerance, max_steps, shown=True)
-    seen = Reference(*outcome.probe.details[:3], outcome.converged) if as_reference else None
-    return _optimum(system, outcome, outcome.point.point, box, reference=seen)
+    return finish(newton(probe, first, tolerance, max_steps, shown=True))
+
+
+def _nears_bound(found: Reduction, theta: Array, box: Box) -> Array:
+    room = xp.minimum(theta - box.lower, box.upper - theta)
+    return xp.any(box.free & ~(room**2 * xp.abs(xp.diagonal(found.information)) > 0.1))
 
 
 def under_constraint(system: Solvable, start: Array, box: Box, max_steps: Any) -> Optimum:

@@ -10,7 +10,7 @@ from seesjax.model.base import Data, Model
 from seesjax.model.moments import Moments
 from seesjax.model.parameters import Theta
 from seesjax.numerics import linalg
-from seesjax.numerics.arrays import each, xp
+from seesjax.numerics.arrays import each, when, xp
 from seesjax.numerics.box import Box
 
 # What ℓ gains over one standard error. Less than this is no reason to leave the user's start.
@@ -43,15 +43,19 @@ def best_mirror(
         return system.measure(Point(p, theta), xp.zeros((*p.shape, len(theta))), False)[0]
 
     def judge(image: Array) -> tuple[Array, Array]:
-        linear = xp.isnan(image)
-        image = xp.where(linear, theta, image)
-        allowed = xp.all(xp.where(box.free, box.clip(image) == image, image == theta))
+        whole = xp.where(xp.isnan(image), theta, image)
+        allowed = xp.all(xp.where(box.free, box.clip(whole) == whole, whole == theta))
+        return when(
+            allowed, lambda _: best_near(whole, xp.isnan(image)), (whole, xp.float64(-xp.inf))
+        )
+
+    def best_near(image: Array, linear: Array) -> tuple[Array, Array]:
         solved = system.solve(system.guess(image), image)
         half, _ = linalg.inverse_root(whitened.T @ whitened, linear & box.free)
         missed = criterion.root @ criterion.mean(terms_at(solved.point, image))
         image = box.clip(image - half @ (half.T @ (whitened.T @ missed)))
-        usable = allowed & xp.all(solved.found)
-        return image, xp.where(usable, criterion.total(terms_at(solved.point, image)), -xp.inf)
+        level = criterion.total(terms_at(solved.point, image))
+        return image, xp.where(xp.all(solved.found), level, -xp.inf)
 
     images, levels = each(judge, images)
     better = levels.max() > criterion.total(terms) + _CLEAR_GAIN

@@ -61,7 +61,8 @@ def reduce(
     size, roughness, products = len(point.theta), xp.float64(0), xp.int64(0)
     pushes = system.changes(point, Point(None, xp.eye(size)))[1]
     if system.criterion.is_simulated and repair is None:
-        return _by_gauss_newton(system, point, -factor.solve(pushes))
+        # A simulation is then run once, and forwards. Its second derivatives are mostly kinks.
+        return by_gauss_newton(system, point, -factor.solve(pushes))[0]
     if near is not None and isinstance(factor, Products):
         tolerance, stride = _SLACK * factor.search.tolerance, factor.search.stride * (1 - last)
         search = factor.search._replace(tolerance=tolerance, stride=stride)
@@ -82,15 +83,17 @@ def reduce(
     return Reduction(value, gradient, information, slopes, multipliers, roughness, products)
 
 
-def _by_gauss_newton(system: Solvable, point: Point, slopes: Array) -> Reduction:
-    """A simulation is then run once, and forwards. Its second derivatives are mostly kinks."""
+def by_gauss_newton(
+    system: Solvable, point: Point, slopes: Array
+) -> tuple[Reduction, Array, Array]:
+    """That of moments without their second derivatives; the whitened moments; their Jacobian."""
     criterion: Any = system.criterion
     terms, changes, _ = system.measure(point, slopes, False)
-    whitened = xp.sqrt(criterion.scale * criterion.count) * criterion.root @ changes
-    found = criterion.total(terms), -criterion.whitened(terms) @ whitened, whitened.T @ whitened
-    return Reduction(
-        *found, slopes, xp.zeros_like(point.beta), xp.float64(0), xp.int64(point.beta.size)
-    )
+    misses = criterion.whitened(terms)
+    jacobian = xp.sqrt(criterion.scale * criterion.count) * criterion.root @ changes
+    found = criterion.total(terms), -misses @ jacobian, jacobian.T @ jacobian, slopes
+    rest = xp.zeros_like(point.beta), xp.float64(0), xp.int64(point.beta.size)
+    return Reduction(*found, *rest), misses, jacobian
 
 
 def lagrangian(

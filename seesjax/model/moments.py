@@ -149,6 +149,12 @@ class Weighting(eqx.Module):
     diagonal: bool = eqx.field(static=True, default=False)
     held: Any = None
 
+    @property
+    def label(self) -> str | None:
+        if self.held is not None:
+            return "weighted at the start values"
+        return "diagonal weights" if self.diagonal else None
+
     def part_of(self, spread: Array) -> Array:
         """What is inverted for the weights, of the moments' variance."""
         return xp.diag(xp.diagonal(spread)) if self.diagonal else spread

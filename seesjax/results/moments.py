@@ -91,10 +91,9 @@ def facts(record: Record) -> list[str]:
     fit = record.solution.moments
     if fit is None:
         return []
-    steps = "two-step" if fit.two_step else "one-step"
-    if fit.observed is not None:
-        steps = "simulated"
-    lines = [f"GMM objective: {float(fit.objective):.6g} ({len(fit.mean)} moments, {steps})"]
+    steps = record.weighting or ("two-step" if fit.two_step else "one-step")
+    count = f"{len(fit.mean)} {'simulated ' * (fit.observed is not None)}moments"
+    lines = [f"GMM objective: {float(fit.objective):.6g} ({count}, {steps})"]
     if record.converged and _no_test(record, fit) is None:
         lines += repr(j_test(record)).splitlines()
     return lines

@@ -45,6 +45,8 @@ class Record:
     attempt: str | None = None
     notes: list[str] = dataclasses.field(default_factory=list)
     moment_names: list[str] | None = None
+    weighting: str | None = None
+    """The weights of the moments, unless they were one-step or two-step."""
 
     @staticmethod
     def from_fit(fit: FitContext, solution: Solution) -> "Record":
@@ -73,6 +75,7 @@ class Record:
             else f"Attempt {fit.answer.number + 1}: {label}",
             notes=list(fit.frame.notes),
             moment_names=moment_names(fit),
+            weighting=options.weighting and options.weighting.label,
         )
 
     @staticmethod

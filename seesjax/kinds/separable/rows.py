@@ -32,9 +32,7 @@ class Rows(Kernels):
         self.shape = jax.eval_shape(lambda theta: self.of(model.guess, theta), theta).shape[:-1]
         self.size = math.prod(self.shape)
         if MEMBERS in data and in_pieces:
-            row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), data)
-            p, named = jax.ShapeDtypeStruct(self.shape, float), Theta(theta, self._names)
-            self._batch = rows_in_cache(lambda *at: model.residual(*at), p, named, row)
+            self._batch = self._rows_in_cache(model.residual)
 
     @property
     def are_batched(self) -> bool:
@@ -76,8 +74,16 @@ class Rows(Kernels):
         """The criterion's terms, with the rows first."""
         if not criterion.reads_rows:
             return criterion.simulate(self._model, p[:, 0].reshape(self.shape), theta)
-        by_row = self.each(criterion.scorer(self._model), p, theta)
+        score = criterion.scorer(self._model)
+        rows = self if self._batch is None else self.replace(_batch=self._rows_in_cache(score))
+        by_row = rows.in_batches(lambda rows, p: rows.each(score, p.T, theta), p.T)
         return criterion.terms(self._model, self._data, theta, by_row)
+
+    def _rows_in_cache(self, method: Callable[..., Any]) -> int | None:
+        row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), self._data)
+        theta: Any = jax.ShapeDtypeStruct((len(self._names),), float)
+        p = jax.ShapeDtypeStruct(self.shape, float)
+        return rows_in_cache(lambda *at: method(*at), p, Theta(theta, self._names), row)
 
     @property
     def _columns(self) -> Data:

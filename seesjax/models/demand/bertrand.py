@@ -19,15 +19,34 @@ _MOST_ITERATIONS = 5000
 
 
 class Response(NamedTuple):
-    """The shares, and their derivatives: that of share j in price k is diag(own) − cross."""
+    """The shares, and their derivatives: that of share j in price k is diag(own) − cross.
+
+    `cross` sums `chances[j] · pulls[k]` over the agents and, with nests, `within[j] · pulls[k]`
+    where the two products share one. It is kept in these factors, whose derivatives are cheap.
+    """
 
     shares: Array
     own: Array
-    cross: Array
+    chances: Array
+    pulls: Array
+    within: Array | None
+    nests: Array | None
 
     @property
     def slopes(self) -> Array:
-        return jnp.diag(self.own) - self.cross
+        cross = self.chances @ self.pulls.T
+        if self.within is not None and self.nests is not None:
+            cross += _together(self.nests) * (self.within @ self.pulls.T)
+        return jnp.diag(self.own) - cross
+
+    def recaptured(self, margins: Array, firms: Array) -> Array:
+        """What each product's firm regains on its products as that price rises: cross'·margins."""
+        regained = _sums_within(firms, margins[:, None] * self.chances)
+        if self.within is not None and self.nests is not None:
+            regained += _sums_within(
+                firms + (firms.max() + 1) * self.nests, margins[:, None] * self.within
+            )
+        return jnp.sum(self.pulls * regained, axis=1)
 
 
 class Market(NamedTuple):
@@ -55,13 +74,13 @@ class Market(NamedTuple):
         choices, slope = self.choices(prices)
         chances = choices.probabilities(self.present)
         pulls = chances * slope * self.masses[None]
-        own, cross = pulls.sum(axis=1), chances @ pulls.T
+        own, within, nests = pulls.sum(axis=1), None, None
         if self.nests is not None and isinstance(choices, NestedChoices):
-            (members, rho), within = self.nests, self.present[:, None] * jnp.exp(choices.within)
-            own = own / (1 - rho)
-            cross = cross + rho / (1 - rho) * (members @ members.T) * (within @ pulls.T)
+            own, nests = own / (1 - (rho := self.nests.rho)), self.nests.members.argmax(axis=1)
+            within = rho / (1 - rho) * self.present[:, None] * jnp.exp(choices.within)
         # An empty slot gets a slope of its own, so that systems of these stay regular.
-        return Response(chances @ self.masses, jnp.where(self.present > 0, own, -1.0), cross)
+        own = jnp.where(self.present > 0, own, -1.0)
+        return Response(chances @ self.masses, own, chances, pulls, within, nests)
 
 
 def surplus(market: Market) -> Array:
@@ -91,7 +110,12 @@ def diversion(market: Market) -> Array:
 def costs(market: Market, firms: Array) -> Array:
     """The marginal costs at which the market's prices meet every firm's first-order conditions."""
     response = market.at(market.prices)
-    return market.prices + linalg.solve(_together(firms) * response.slopes.T, response.shares)
+    factor = linalg.lu(_together(firms) * lax.stop_gradient(response).slopes.T)
+
+    def conditions(margins: Array) -> Array:
+        return (response.own * margins[:, 0] - response.recaptured(margins[:, 0], firms))[:, None]
+
+    return market.prices + linalg.solve_with(factor, conditions, response.shares[:, None])[:, 0]
 
 
 def equilibrium_prices(market: Market, marginal: Array, firms: Array) -> Array:
@@ -103,7 +127,7 @@ def equilibrium_prices(market: Market, marginal: Array, firms: Array) -> Array:
 
     def improved(prices: Array, market: Market, marginal: Array) -> Array:
         response = market.at(prices)
-        recaptured = (_together(firms) * response.cross.T) @ (prices - marginal)
+        recaptured = response.recaptured(prices - marginal, firms)
         later = marginal + (recaptured - response.shares) / response.own
         return jnp.where(market.present > 0, later, market.prices)
 
@@ -127,5 +151,11 @@ def equilibrium_prices(market: Market, marginal: Array, firms: Array) -> Array:
     return jnp.where((change <= _TOLERANCE) & market.terms.covers(prices), prices, jnp.nan)
 
 
-def _together(firms: Array) -> Array:
-    return firms[:, None] == firms[None]
+def _together(labels: Array) -> Array:
+    return labels[:, None] == labels[None]
+
+
+def _sums_within(labels: Array, rows: Array) -> Array:
+    """For each row, the sum of those that have its label."""
+    first = jnp.argmax(_together(labels), axis=1)
+    return jax.ops.segment_sum(rows, first, len(rows))[first]

@@ -204,7 +204,9 @@ class Pricing:
 
     def _each(self, wanted: Quantities, name: str, average: bool, **more: np.ndarray) -> Table:
         if average:
-            return self._derive(quantities.on_average, wanted, more=({}, more))
+            table = self._derive(quantities.on_average, wanted, more=({}, more))
+            table.title = "Mean over the products"
+            return table
         which = wanted, name, slots(self._arrays)
         table = self._derive(
             quantities.by_product, *which, index=self._frame.index, more=({}, more)
@@ -222,7 +224,10 @@ class Pricing:
         both = (Frame(self._result.data), self._observed), (self._frame, self._arrays)
         index = None if average else self._frame.categorical(self._model.market).categories
         more: list[Data] = [read(*each) if read else {} for each in both]
-        return self._derive(quantities.by_market, wanted, average, change, index=index, more=more)
+        table = self._derive(quantities.by_market, wanted, average, change, index=index, more=more)
+        title = f"{'change in ' * change}{wanted.__name__}"
+        table.title = f"Mean {title} in a market" if average else f"{title.capitalize()} by market"
+        return table
 
     def _pairs(
         self, matrix: Callable[[Market], Array], market: Any, names: list[str], average: bool
