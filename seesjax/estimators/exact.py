@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 from jax import Array
 
-from seesjax.estimators import secants
+from seesjax.estimators import gauss_newton
 from seesjax.estimators.base import Estimator, Optimum, step_limit
 from seesjax.kinds.direct import curvatures
 from seesjax.kinds.exact import Reduction, Reference, reduce
@@ -148,8 +148,8 @@ def nested_fixed_point(
         return _optimum(system, outcome, outcome.point.point, box, reference=seen)
 
     p = system.guess(start)
-    if secants.suits(system, len(start)):
-        outcome = secants.search(system, Point(p, start), box, max_steps)
+    if gauss_newton.suits(system, len(start)):
+        outcome = gauss_newton.search(system, Point(p, start), box, max_steps)
         p, start = outcome.probe.point.point
         # At a bound, where a spread has no slope, only the true Hessian tells a peak from a dip.
         if on_host() and outcome.converged and not _nears_bound(outcome.probe.details, start, box):
