@@ -244,20 +244,34 @@ def recovery(options):
 
 @functools.cache
 def true_curves(counts):
-    """Bids, and the values of each kind that make them."""
-    top, inverse = inverse_bids(np.array(list(TRUTH.values())), counts)
-    bids = top - (top - inverse.t_min) * np.linspace(1, 0, 4000) ** 2
-    return np.r_[SUPPORT[0], bids], np.c_[[SUPPORT[0]] * 2, inverse(bids)]
+    """For each kind, its values and their bids.
+
+    Shooting drifts off near the lowest value. There the margin is that against rivals who bid
+    alike, scaled to meet the shot curve.
+    """
+    theta, curves = np.array(list(TRUTH.values())), []
+    top, inverse = inverse_bids(theta, counts)
+    bids = top - (top - 0.66) * np.linspace(1, 0, 4000) ** 2
+    for kind, values in enumerate(inverse(bids)):
+        low = np.linspace(SUPPORT[0], values[0], 500)
+        cdfs = ndtr((np.log(low) - theta[::2, None]) / theta[1::2, None])
+        rivals = np.subtract(counts, np.arange(2) == kind)[:, None]
+        winning = np.prod((cdfs - cdfs[:, :1]) ** rivals, axis=0)
+        margins = cumulative_trapezoid(winning, low, initial=0) / np.maximum(winning, 1e-300)
+        margins *= (values[0] - bids[0]) / margins[-1]
+        curves.append((np.r_[low, values], np.r_[low - margins, bids]))
+    return curves
 
 
 def unequal_bidders(count, seed):
     """Bids at `TRUTH` by shooting, times a factor whose logarithm has standard deviation 0.3."""
     theta, rng, parts = np.array(list(TRUTH.values())), np.random.default_rng(seed), []
     for place, counts in enumerate([(1, 1), (3, 1), (2, 3)]):
-        (bids, values), auctions = true_curves(counts), np.arange(place, count, 3)
+        auctions = np.arange(place, count, 3)
         factors = np.exp(0.3 * rng.normal(size=len(auctions)))
         for kind in np.repeat([0, 1], counts):
-            cdf = ndtr((np.log(values[kind]) - theta[2 * kind]) / theta[2 * kind + 1])
+            values, bids = true_curves(counts)[kind]
+            cdf = ndtr((np.log(values) - theta[2 * kind]) / theta[2 * kind + 1])
             drawn = np.interp(rng.uniform(cdf[0], cdf[-1], len(auctions)), cdf, bids) * factors
             parts.append(pd.DataFrame({"auction": auctions, "kind": KINDS[kind], "bid": drawn}))
     return pd.concat(parts, ignore_index=True)
