@@ -48,7 +48,8 @@ def shares(_):
 def mle(_):
     """The default fit against an MLE in plain NumPy."""
     for rich in (False, True):
-        (model, truth), data = oracle.design(rich), oracle.panel(rich, n=1000)
+        model, truth = oracle.design(rich, correlated=["a", "b"] * rich)
+        data = oracle.panel(model, truth, n=2000 if rich else 1000)
         result = sj.fit(model, data)
         estimates, errors = oracle.maximise(data, truth)
         gap, ratios = (result.params - estimates) / errors, result.std_errors / errors
@@ -63,7 +64,7 @@ def coverage(options):
     model, truth = oracle.design()
     began, count = time.process_time(), options.replications
     settings = {"covariates": oracle.FIRST, "estimators": sj.SEES(), "replications": count}
-    print(sj.monte_carlo(model, truth, 500, **settings).summary(), cost(began), sep="\n")
+    print(sj.monte_carlo(model, truth, n=1000, **settings).summary(), cost(began), sep="\n")
 
 
 @compiled

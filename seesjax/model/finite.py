@@ -85,6 +85,11 @@ class FiniteModel(Model):
         return jnp.full(len(theta.vector), jnp.inf)
 
     @default
+    def barrier(self, theta: Theta) -> Array:
+        """What such a fit takes off ℓ: 0, but rising near an edge that bounds cannot describe."""
+        return jnp.zeros(())
+
+    @default
     def tally(self, data: Data, weights: Array) -> tuple[Data, Array]:
         """Fewer rows, and their weights, that have the same total log-likelihood."""
         return data, weights

@@ -6,7 +6,7 @@ from tests.careers import oracle
 
 @pytest.fixture(scope="package")
 def panel():
-    return oracle.panel()
+    return oracle.panel(*oracle.design())
 
 
 @pytest.fixture(scope="package")

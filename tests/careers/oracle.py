@@ -47,7 +47,8 @@ def design(rich=False, **changes):
         "correlated": rich,
         "wage_noise": rich,
     }
-    return sj.models.Careers(**settings | changes), TRUTH | (RICH if rich else {})
+    model = sj.models.Careers(**settings | changes)
+    return model, {name: x for name, x in (TRUTH | RICH).items() if name in model.names}
 
 
 def both_below(h, k, rho):
@@ -174,9 +175,8 @@ def maximise(data, start):
     return pd.Series(x, names), pd.Series(np.sqrt(np.diag(np.linalg.inv(hessian))), names)
 
 
-def panel(rich=False, n=1000, seed=0):
+def panel(model, truth, n=1000, seed=0):
     """A sample with missing wages, people who leave early, and gaps."""
-    model, truth = design(rich)
     data = sj.simulate(model, truth, n, covariates=FIRST, seed=seed)
     random = np.random.default_rng(seed)
     data.loc[random.random(len(data)) < 0.15, "wage"] = np.nan

@@ -27,8 +27,18 @@ def test_the_default_fit_is_the_mle(result, panel):
 
 @pytest.mark.exhaustive
 def test_so_it_is_with_correlated_shocks_and_error_in_wages():
-    (model, truth), panel = oracle.design(rich=True), oracle.panel(rich=True, n=1000)
+    model, truth = oracle.design(rich=True, correlated=["a", "b"])
+    panel = oracle.panel(model, truth, n=2000)
     assert_is_the_mle(sj.fit(model, panel), panel, truth)
+
+
+@pytest.mark.exhaustive
+def test_correlations_stop_short_of_singular_and_say_so():
+    model, truth = oracle.design(correlated=["a", "b"])
+    panel = oracle.panel(model, truth | {"corr:a:b": 0.999})
+    result = sj.fit(model, panel, fixed=oracle.TRUTH)
+    assert result.converged and 0.953 < result.params["corr:a:b"] < 0.98
+    assert "close to singular" in result.summary().to_string()
 
 
 def test_the_exact_estimators_coincide_and_the_others_are_refused(result, panel):
@@ -104,3 +114,17 @@ def test_hidden_types_and_an_estimated_discount_are_recovered():
     years = shares @ [each.by_period(firsts(panel))[:, 0].sum() for each in types]
     totals = sj.models.CareerPaths(result).totals()
     assert totals.loc["years_a", "estimate"] == pytest.approx(years, abs=1e-3)
+
+
+@pytest.mark.exhaustive
+def test_a_term_that_repeats_another_is_named():
+    model, _ = oracle.design(rewards={"school": "last_school + I(2 * last_school)"})
+    with pytest.warns(sj.ConvergenceWarning, match="last_school"):
+        result = sj.fit(model, oracle.panel(*oracle.design()))
+    assert result.status is sj.Status.UNIDENTIFIED
+
+
+def test_a_sample_from_a_fit_is_whole_careers(result):
+    people = result.simulate(50, covariates=oracle.FIRST)
+    assert people.groupby("unit").period.agg(list).tolist() == [[0, 1, 2, 3, 4]] * 50
+    assert len(sj.prepare(result.model, people)[1]["choice"]) == 250

@@ -75,4 +75,4 @@ def test_too_many_states_are_refused_with_their_number():
 def test_a_formula_needs_a_value_in_states_that_were_not_seen():
     model, _ = oracle.design(rewards={"school": "np.log(3 - years_a)"})
     with pytest.raises(sj.DataError, match="every state that a career can reach"):
-        sj.fit(model, ANN[:3])
+        sj.prepare(model, ANN[:3])

@@ -7,7 +7,7 @@ import pytest
 from scipy import special
 
 import seesjax as sj
-from seesjax.extend import Theta, compiled, theta_vector
+from seesjax.extend import Frame, Theta, compiled, theta_vector
 from seesjax.models.careers import induction, normal
 from seesjax.models.replications import careers as designs
 from tests.careers import oracle
@@ -79,3 +79,27 @@ def test_the_sieve_nears_the_solution_of_every_state(monkeypatch):
     exact, *sieved = (logliks(each, theta_vector(model, truth), data) for each in (model, *coarse))
     first, second = (np.std(each - exact) for each in sieved)
     assert second < first / 2 and second < 0.02
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    ("wages", "rewards", "options"),
+    [
+        ({}, {"in": "last_in", "out": "0"}, {"correlated": True}),
+        ({"a": "1", "b": "years_b"}, None, {"most_years": {"a": 2}, "correlated": True}),
+        ({"a": "region"}, {"home": "C(period) + C(years_a)"}, {"wage_noise": True}),
+    ],
+    ids=["no jobs", "only jobs", "categories"],
+)
+def test_unusual_models_draw_choices_by_the_chances_that_they_predict(wages, rewards, options):
+    first = pd.DataFrame({"region": ["north", "south"], "years_a": 0, "years_b": 1, "last_in": 0})
+    model = sj.models.Careers(wages, rewards, horizon=3, **options).bind(Frame(first))
+    truth = dict(zip(model.names, np.linspace(0.5, 0.3, len(model.names)), strict=True))
+    people = sj.simulate(model, truth, 20_000, covariates=first)
+    model, data = sj.prepare(model, people.assign(wage=np.nan))
+    chances = np.exp(logliks(model, theta_vector(model, truth), data))
+    states = [people[name] for name in model.covariates]
+    counts = people.groupby(states).choice.transform("size")
+    shares = people.groupby([*states, people.choice]).choice.transform("size") / counts
+    assert people.choice.nunique() == 2
+    assert ((shares - chances).abs() < 2 / np.sqrt(counts)).all()

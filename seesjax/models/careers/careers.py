@@ -1,7 +1,7 @@
 """The career model of Keane and Wolpin (1994, 1997)."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -16,6 +16,7 @@ from seesjax.models import markov
 from seesjax.models.careers import cohort, starting
 from seesjax.models.careers.chances import log_likelihood
 from seesjax.models.careers.induction import Induction, Resolution
+from seesjax.models.careers.payoffs import first_terms
 from seesjax.models.careers.reading import CHOICE, UNIT, WAGE, Panel
 from seesjax.models.careers.shocks import Prospects, Shocks
 from seesjax.models.careers.space import LAST, YEARS, Space, list_profiles
@@ -202,6 +203,18 @@ class Careers(markov.Discounted, FiniteModel):
     def reach(self, theta: Theta, data: Data, weights: Array) -> Array:
         return starting.reach(self, theta, data, weights)
 
+    def barrier(self, theta: Theta) -> Array:
+        return self.shocks.barrier(self.spread(theta))
+
+    def notes_on(self, result: Any) -> Iterator[str]:
+        model = result.model
+        if self.correlated and model.barrier(Theta(jnp.array(result.params), model.names)) > 0:
+            yield (
+                "WARNING: the correlations are close to singular. Any that were estimated were "
+                "stopped there, as by a bound, and the standard errors take that limit as known. "
+                "Consider holding some of them `fixed`."
+            )
+
     def at_resolution(self, level: int, data: Data) -> Self | None:
         seen = data[_SEEN].shape[-1] if _SEEN in data else self.horizon
         found = Resolution.at(self.space, bool(self.correlated), level, len(data[PERIOD]), seen)
@@ -344,5 +357,6 @@ def _bound(formula: Formula, space: Space, frame: Frame) -> Formula:
         bound = formula.bind(frame)
         bound.matrix(states)
     except DataError:
-        return formula.bind(states)
+        bound = formula.bind(states)
+        first_terms(space, bound, len(listed.table))  # This raises any error in its proper words.
     return bound

@@ -11,6 +11,10 @@ from jax import Array
 CLOSED = -1e60
 """The worth of a choice that may not be made. Unlike −∞, it leaves every derivative finite."""
 
+# The trace of the correlations' inverse, less its size. One pair reaches this at ±0.953. Beyond it
+# the integrands become steps, and a search would climb the quadrature's error.
+_MOST_INFLATION = 20.0
+
 
 class Prospects(NamedTuple):
     """Job j is worth exp(`log_wages`[j] + shock) + `rest`[j], and any other choice `rest` + shock.
@@ -37,6 +41,17 @@ class Shocks:
     @property
     def pairs(self) -> list[tuple[int, int]]:
         return list(itertools.combinations(self.correlated, 2))
+
+    def barrier(self, spread: Array) -> Array:
+        """0 unless the correlations leave some shock with hardly any variance of its own."""
+        if not self.pairs:
+            return jnp.zeros(())
+        root = self.root(spread.at[: self.choices].set(1.0), np.arange(self.choices))
+        inverse: list[Array] = []
+        for j, unit in enumerate(np.eye(self.choices)):
+            inverse.append((unit - sum(root[j, k] * inverse[k] for k in range(j))) / root[j, j])
+        inflation = jnp.sum(jnp.stack(inverse) ** 2) - self.choices
+        return 100 * jnp.maximum(inflation / _MOST_INFLATION - 1, 0) ** 3
 
     def root(self, spread: Array, order: np.ndarray) -> Array:
         """The Cholesky root of the covariance, with the choices in an `order` on its last axis.

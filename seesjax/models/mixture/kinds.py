@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections import OrderedDict
+from collections.abc import Iterable
 from typing import Any
 
 import jax.numpy as jnp
@@ -69,6 +70,13 @@ class FiniteMixture(Mixture, FiniteModel):
     def reach(self, theta: Theta, data: Data, weights: Array) -> Array:
         by_type = self._each(lambda _, own: self.model.reach(own, data, weights), None, theta)
         return self._layout.join(by_type, self._reach_of_shares(data, weights))
+
+    def barrier(self, theta: Theta) -> Array:
+        return self._each(lambda _, own: self.model.barrier(own), None, theta).mean()
+
+    def notes_on(self, result: Any) -> Iterable[str]:
+        """A model with a barrier says here that the estimate has met it."""
+        return self.model.notes_on(result) if self.defines("barrier") else ()
 
     def long_run(self, p: Array, theta: Theta, data: Data, weights: Array) -> Row:
         def mean(p: Array, theta: Theta, weights: Array) -> Row:
