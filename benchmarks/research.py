@@ -49,6 +49,8 @@ def alone(name, estimator, *size):
     """In a process of its own: the first fit, a repeated one, and the peak in GB."""
     case = research.CASES[name](*map(int, size))
     exact = sj.MLE() if case.model.defines("loglik") else sj.GMM()
+    # A continuous state has no exact estimator, and the approximate MLE is the nearest to one.
+    exact = sj.AMLE() if isinstance(case.model, sj.ContinuousModel) else exact
     chosen = [exact] if estimator == "exact" else []
     times = [timed(lambda: fit(case, *chosen), runs)[0] for runs in (1, 2)]
     print(json.dumps([*times, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6]))

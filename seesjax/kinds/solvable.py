@@ -23,6 +23,7 @@ from seesjax.numerics.roots import Roots, examine, find_root
 # Each Newton step mends the error of the last, so an iterative solve for it may be rough.
 _ROUGH = 1e-3
 _MAX_ITERATIVE_STEPS = 40
+_FEWEST_DIRECTIONS = 8
 MOST_DENSE = 500
 """A dense Jacobian takes a product for each unknown. Beyond this, iterations take fewer."""
 
@@ -46,6 +47,8 @@ class Solvable(Equations):
     """The squared relative step that ends an iterative solve. That step is then taken."""
     first_window: int = 40
     """Most iterative solves need no more directions, and take less time than clearing more."""
+    first_numbers: int = 2**20
+    """Nor may those hold more numbers than this, or reading them costs more than restarting."""
 
     @abc.abstractmethod
     def unstack(self, p: Array) -> Array:
@@ -126,7 +129,8 @@ class Products:
 
     def refine(self, rhs: Array, guess: Array, search: Search, transpose: bool = False) -> Solved:
         """A better solution than `guess`."""
-        columns, narrow = rhs.shape[-1], min(self.system.first_window, search.window)
+        columns, few = rhs.shape[-1], min(self.system.first_window, search.window)
+        narrow = min(few, max(self.system.first_numbers // rhs.shape[1], _FEWEST_DIRECTIONS))
         if on_host() and not transpose and (spare := len(self.point.theta) - columns) > 0:
             # Newton's steps then share the kernel of dp/dθ.
             rhs, guess = (xp.dstack([x, xp.zeros((*x.shape[:2], spare))]) for x in (rhs, guess))
@@ -146,7 +150,7 @@ class Products:
         if narrow == search.window:
             found = run(guess, narrow, search.budget)
         else:
-            found = run(guess, narrow, xp.minimum(2 * narrow, search.budget))
+            found = run(guess, narrow, xp.minimum(2 * few, search.budget))
             hopeful = xp.isfinite(found.excess) & (found.products < search.budget)
             found = when(~found.converged & hopeful, widely, found)
         return found._replace(x=xp.where(found.converged, found.x[..., :columns], jnp.nan))

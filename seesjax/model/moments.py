@@ -149,11 +149,13 @@ class Weighting(eqx.Module):
     diagonal: bool = eqx.field(static=True, default=False)
     held: Any = None
 
-    @property
-    def label(self) -> str | None:
+    def label(self, simulated: bool) -> str | None:
+        """What a summary calls it, unless the number of steps says it all."""
         if self.held is not None:
             return "weighted at the start values"
-        return "diagonal weights" if self.diagonal else None
+        if self.diagonal:
+            return "diagonal weights"
+        return "efficient weights" if simulated and self.two_step else None
 
     def part_of(self, spread: Array) -> Array:
         """What is inverted for the weights, of the moments' variance."""

@@ -26,6 +26,7 @@ class ProjectedSystem(Solvable):
     """The unknowns are p's coordinates in the `projection`, and their search begins at `first`."""
 
     search, first_window, step_tolerance = SEARCH, SEARCH.window, 1e-5
+    first_numbers = 2**40
     # One more step is taken from there. The sieve's own error is then larger than what is left.
     tolerance = 0.05**2
 
