@@ -156,13 +156,17 @@ def gather(
     return merge(parts)
 
 
+def without_mesh() -> contextlib.AbstractContextManager[Any]:
+    """Batches spread over the devices by a mesh of their own, and not by the user's."""
+    return contextlib.nullcontext() if jax.sharding.get_mesh().empty else jax.set_mesh(None)
+
+
 @contextlib.contextmanager
 def workers_for(
     experiments: Sequence[Experiment], largest_chunk: int, executor: Executor | None
 ) -> Iterator[Workers]:
     """Threads of this process, or the executor's workers."""
-    # Batches spread over the devices by a mesh of their own.
-    with contextlib.nullcontext() if jax.sharding.get_mesh().empty else jax.set_mesh(None):
+    with without_mesh():
         if executor is None:
             chosen = local_workers(experiments, largest_chunk)
         else:

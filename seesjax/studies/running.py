@@ -1,13 +1,11 @@
 """`monte_carlo`: plan a study, run what its store lacks, and gather the results."""
 
-import contextlib
 import functools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
-import jax
 import numpy as np
 
 from seesjax._jax.calls import trace_scope
@@ -24,6 +22,7 @@ from seesjax.studies.dispatch import (
     Workers,
     gather,
     require_executor,
+    without_mesh,
     workers_for,
 )
 from seesjax.studies.experiment import Experiment
@@ -82,7 +81,7 @@ def monte_carlo(
         require_count(chunk_size, 1, "chunk_size")
     if executor is not None:
         require_executor(executor)
-    with trace_scope(apart=True) as seen, _without_mesh():
+    with trace_scope(apart=True) as seen, without_mesh():
         population = Population.build(model, covariates, periods)
         seen.hold(population.model)
         settings: dict[str, Any] = {"start": start, "fixed": fixed, "bounds": bounds}
@@ -139,8 +138,3 @@ def _resume(
     for path in damaged:
         patiently(functools.partial(path.unlink, missing_ok=True))
     return store.merged(groups.values()), lambda records: store.write(records, code)
-
-
-def _without_mesh() -> contextlib.AbstractContextManager[Any]:
-    """A study spreads over the devices by a mesh of its own."""
-    return contextlib.nullcontext() if jax.sharding.get_mesh().empty else jax.set_mesh(None)

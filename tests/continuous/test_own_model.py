@@ -7,6 +7,7 @@ import seesjax as sj
 from tests.continuous.toys import NOISE, Wave, wave_mle
 
 
+@pytest.mark.exhaustive
 def test_joint_sees_matches_the_closed_form_in_a_study():
     study = sj.monte_carlo(
         Wave(), {"theta": 6.0}, n=400, estimators=sj.SEES("joint"), replications=200

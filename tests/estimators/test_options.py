@@ -74,6 +74,7 @@ def test_estimate_runs_under_a_users_jit_and_vmap():
 
 
 @pytest.mark.filterwarnings("ignore::seesjax.ConvergenceWarning")
+@pytest.mark.exhaustive
 def test_fifty_fits_compile_once(monkeypatch):
     # A kernel that runs very often is compiled once more, with the optimiser, whatever the options.
     monkeypatch.setattr("seesjax._jax.kernels._MOST_UNOPTIMISED", np.inf)

@@ -55,6 +55,7 @@ def test_outlets_match_the_oracles_mle(markets, result):
     np.testing.assert_allclose(result.std_errors, errors, rtol=0.05)
 
 
+@pytest.mark.exhaustive
 def test_the_steady_state_responds(result):
     def change(theta):
         totals = [ORACLE.steady_state(x) @ ORACLE.levels.sum(1) for x in ([*theta[:2], 1], theta)]
@@ -74,6 +75,7 @@ def test_impossible_data_are_named(markets):
         sj.fit(CHAINS, markets.assign(n2=5))
 
 
+@pytest.mark.exhaustive
 def test_a_continuous_covariate_matches_solving_every_market():
     random, moves, n = np.random.default_rng(1), np.array([[0.8, 0.2], [0.2, 0.8]]), 600
     oracle, theta = entry_oracle(2, moves), np.array([-1.0, -0.7, 0.6, 1.5, 2.0, 0.8])

@@ -76,6 +76,7 @@ def test_sees_finds_an_unstable_equilibrium_and_npl_does_not(number):
     assert table.loc[("NPL", "competition"), "bias"] > 0.5
 
 
+@pytest.mark.exhaustive
 def test_noisy_frequencies_do_not_lead_to_another_branch():
     # From this sample's frequencies, exact Newton steps run to a competition of 9.
     (design,) = build_designs(five_firms(), FIVE_FIRMS_TRUTH, 6400, None)

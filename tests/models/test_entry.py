@@ -140,6 +140,7 @@ def test_without_competition_it_is_statsmodels_logit(estimator):
         )
 
 
+@pytest.mark.exhaustive
 def test_under_strong_competition_the_default_holds_and_splines_say_that_they_do_not(pytestconfig):
     game, counties, truth = sample("entry")
     truth = truth | {"delta": 3.5}

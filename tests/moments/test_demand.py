@@ -215,6 +215,7 @@ def test_the_cereals_match_pyblp_from_default_starts(data_dir):
     assert sj.fit(model, cereals).objective == pytest.approx(6.1280797, rel=1e-6)
 
 
+@pytest.mark.exhaustive
 def test_the_cars_leave_the_worse_of_two_mirrored_optima(data_dir):
     folder, terms = data_dir / "demand", "hpwt + air + mpd + space"
     model = LogitDemand(

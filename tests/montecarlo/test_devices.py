@@ -45,7 +45,9 @@ def study_program(model, estimator, params=TRUTH, n=ROWS, hardware=GPU, remedies
     population = Population.build(model, sampling.get("covariates"), sampling.get("periods"))
     designs, options = build_designs(population.model, params, n), Options.build(population.model)
     (experiment,) = Plan(population, designs, {"only": estimator}, options, seed=0).experiments()
-    attempts = tuple(each.attempt for each in experiment.remedies()[0])[: None if remedies else 1]
+    # Remedies that differ only in their arrays are one program.
+    programs = {jax.tree.structure(x.attempt): x.attempt for x in experiment.remedies()[0]}
+    attempts = tuple(programs.values())[: None if remedies else 1]
     job = Job(experiment.model, attempts, experiment.options, experiment.samples)
     rows = jnp.arange(128, dtype=np.uint32)
     return jax.jit(lambda count: run_batches(job, rows, None, count, hardware).verdicts)
@@ -112,7 +114,10 @@ def test_factorisations_are_batched_for_cuda_and_never_for_lapack(name):
     assert max(rank for _, rank in external_calls(ring_program(name), "cuda")) > 2
 
 
-@pytest.mark.parametrize(("states", "n", "width"), [(109, 1000, 4), (7, 100, 2000)])
+@pytest.mark.parametrize(
+    ("states", "n", "width"),
+    [(109, 1000, 4), pytest.param(7, 100, 2000, marks=pytest.mark.exhaustive)],
+)
 def test_estimators_together_do_not_hang_in_wide_batches(states, n, width, spawn, tmp_path):
     """Batched factorisations of 4 × (109 × 109), or of 2,000 × (7 × 7), can hang XLA."""
     finish(spawn(children.in_wide_batches, tmp_path / "study.sees", states, n, width))

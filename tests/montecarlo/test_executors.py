@@ -77,6 +77,7 @@ def test_a_dask_worker_with_an_old_module_is_refused(client, tmp_path, monkeypat
     assert not chunk_files(store)
 
 
+@pytest.mark.exhaustive
 def test_killing_a_dask_worker_loses_nothing(client, tmp_path):
     address, victim = next(iter(client.run(os.getpid).items()))
 
@@ -158,6 +159,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.exhaustive
 def test_a_scripts_own_model_runs_in_a_process_pool(unbroken, compilation_cache, tmp_path):
     script = tmp_path / "script.py"
     script.write_text(SCRIPT)

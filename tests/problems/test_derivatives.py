@@ -199,6 +199,7 @@ def test_the_outer_gradient_equals_the_proposition_and_finite_differences():
     assert information[0, 0] == pytest.approx((2 * at - above - below) / step**2, rel=1e-5)
 
 
+@pytest.mark.exhaustive
 def test_the_outer_hessian_equals_jaxopts_second_order_where_the_inputs_move():
     (model, data), sieve = small_game("index"), BSpline(4, roughness=0.01)
     totals, weights = plain_separable(model, data, sieve), Weights(1.0, OMEGA, 1.0)

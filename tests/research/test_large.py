@@ -104,16 +104,8 @@ def test_a_models_own_solution_is_checked_against_its_psi(steps, status):
     assert sj.fit(Iterated(*jax.tree.leaves(model)), data).status.name == status
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "buffer_stock",
-        *(
-            pytest.param(x, marks=pytest.mark.exhaustive)
-            for x in ("life_cycle", "investment", "gravity")
-        ),
-    ],
-)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", ["buffer_stock", "life_cycle", "investment", "gravity"])
 def test_the_default_agrees_with_numpy(name):
     case = research.CASES[name]()
     result = sj.fit(case.model, case.data, **case.options)

@@ -72,6 +72,7 @@ def test_a_simulation_is_calibrated_and_on_the_fitted_branch(roots, states):
     np.testing.assert_allclose(drawn["y"], -1e4 * np.sqrt(3 * states["state"].mean()), atol=5)
 
 
+@pytest.mark.exhaustive
 def test_new_rows_keep_the_scale_of_the_estimation_sample():
     counties = sj.datasets.simulated_counties(300)
     game = sj.models.EntryGame(players={"walmart": "southern", "kmart": "1"}, market="scale(pop)")
