@@ -1,8 +1,8 @@
 """Careers: accuracy, coverage, speed, and the 1997 model on the real panel.
 
-python -m benchmarks.careers [shares] [mle] [coverage] [speed] [nlsy] [--design 1]
+python -m benchmarks.careers [shares] [mle] [coverage] [speed] [nlsy] [one_type] [--design 1]
 
-`shares` and `nlsy` read the folder `careers` in SEESJAX_DATA. Run `speed` and `nlsy` each alone,
+`shares`, `nlsy` and `one_type` read the folder `careers` in SEESJAX_DATA. Run each part alone,
 since they report the process's peak memory.
 """
 
@@ -91,7 +91,7 @@ def speed(options):
         print(f"A likelihood at {name} resolution: {np.median(times[1:]):.2f} CPU seconds")
 
 
-def basic_model():
+def basic_model(correlated=("white", "blue", "military")):
     """The basic model of Keane and Wolpin (1997), and its published estimates."""
     civilian = "years_school + years_white + years_blue + years_military"
     careers = sj.models.Careers(
@@ -104,7 +104,7 @@ def basic_model():
         horizon=50,
         discount=sj.Parameter("discount", 0.8),
         most_years={"school": 20},
-        correlated=["white", "blue", "military"],
+        correlated=correlated,
         wage_noise=True,
     )
     varying = [f"{choice}:Intercept" for choice in ("white", "blue", "school", "home")]
@@ -127,7 +127,7 @@ def basic_model():
         [8.4704, 0.0443, 0.3391, -2.99],
         [-2983, -26357],
         [0.3301, 0.3329, 0.3308, 2312, 13394],
-        [-0.3806, -0.3688, 0.4120],
+        [-0.3806, -0.3688, 0.4120] if correlated else [],
         [0.4133, 0.3089, 0.1259],
         [0.787],
         np.column_stack([few, more - few]).ravel(),
@@ -149,8 +149,15 @@ def nlsy(_):
         print(f"On every state, the {name} values have {loglik:.1f}", cost(began), flush=True)
 
 
+def one_type(_):
+    """The same with one type and independent shocks, from the default start."""
+    began = time.process_time()
+    result = sj.fit(basic_model(correlated=False)[0].model, read("nlsy_men.csv"))
+    print(result.summary().to_string(), cost(began), sep="\n")
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (shares, mle, coverage, speed, nlsy)}
+    parts = {part.__name__: part for part in (shares, mle, coverage, speed, nlsy, one_type)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--replications", type=int, default=200)

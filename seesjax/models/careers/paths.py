@@ -76,7 +76,8 @@ class CareerPaths:
                     axes.plot(rows["observed"], "o", color=colour, markersize=3)
             axes.set(title=title, xlabel=PERIOD)
             axes.xaxis.get_major_locator().set_params(integer=True)
-        figure.axes[0].legend(frameon=False)
+        lines = figure.axes[0].get_legend_handles_labels()
+        figure.legend(*lines, loc="outside lower center", ncols=len(lines[0]), frameon=False)
         pyplot.close(figure)
         return figure
 

@@ -48,7 +48,7 @@ class Shocks:
             return jnp.zeros(())
         root = self.root(spread.at[: self.choices].set(1.0), np.arange(self.choices))
         inverse: list[Array] = []
-        for j, unit in enumerate(np.eye(self.choices)):
+        for j, unit in enumerate(jnp.eye(self.choices)):
             inverse.append((unit - sum(root[j, k] * inverse[k] for k in range(j))) / root[j, j])
         inflation = jnp.sum(jnp.stack(inverse) ** 2) - self.choices
         return 100 * jnp.maximum(inflation / _MOST_INFLATION - 1, 0) ** 3
