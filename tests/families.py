@@ -72,7 +72,7 @@ def auction():
 
 def careers():
     model, truth = oracle.design()
-    return {"model": model, "params": truth, "n": 1000, "covariates": oracle.FIRST}
+    return {"model": model, "params": truth, "n": 1000, "covariates": oracle.FIRST.assign(period=0)}
 
 
 SMALL = {
