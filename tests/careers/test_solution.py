@@ -74,11 +74,11 @@ def test_the_sieve_nears_the_solution_of_every_state(monkeypatch):
     model, truth = designs.design(2)
     young = sj.simulate(model, truth, 200, covariates=designs.FIRST_PERIOD, periods=8)
     model, data = sj.prepare(model, young)
-    coarse = [model.at_resolution(level, data) for level in (0, 1)]
+    coarse = [model.at_resolution(level, data) for level in (0, 1, 2)]
     assert all(each.resolution.nodes for each in coarse)
     exact, *sieved = (logliks(each, theta_vector(model, truth), data) for each in (model, *coarse))
-    first, second = (np.std(each - exact) for each in sieved)
-    assert second < first / 2 and second < 0.02
+    first, second, third = (np.std(each - exact) for each in sieved)
+    assert second < first / 2 and third < min(second / 2, 0.02)
 
 
 @pytest.mark.exhaustive
