@@ -144,8 +144,11 @@ def nested_fixed_point(
         return Probe(here, ahead, -found.value, step.gain, distance, found, failure)
 
     def finish(outcome: Outcome) -> Optimum:
-        seen = Reference(*outcome.probe.details[:3], outcome.converged) if as_reference else None
-        return _optimum(system, outcome, outcome.point.point, box, reference=seen)
+        last = outcome.probe.details
+        seen = Reference(last.value, last.gradient, last.information, outcome.converged)
+        return _optimum(
+            system, outcome, outcome.point.point, box, reference=seen if as_reference else None
+        )
 
     p = system.guess(start)
     if gauss_newton.suits(system, len(start)):

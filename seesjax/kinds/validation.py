@@ -28,7 +28,7 @@ from seesjax.model.markets import MEMBERS
 from seesjax.model.parameters import Parameter, Theta, scalars
 from seesjax.model.sampled import Expansion, SampledModel
 from seesjax.model.separable import SeparableModel
-from seesjax.model.simulated import TARGETS, is_simulated, require_alike
+from seesjax.model.simulated import TARGETS, is_simulated, require_alike, row_if_wanted
 from seesjax.numerics.arrays import xp
 
 if TYPE_CHECKING:
@@ -172,7 +172,8 @@ def _try_criterion(model: Model, p: Any, theta: Theta, row: Row) -> None:
     method = _scoring(model)
     if is_simulated(model):
         observed = row[TARGETS] if TARGETS in row else call(model, "statistics", row)
-        require_alike(model, observed, call(model, "draw_statistics", jax.random.key(0), p, theta))
+        given = jax.random.key(0), p, theta, *row_if_wanted(model, row)
+        require_alike(model, observed, call(model, "draw_statistics", *given))
         return
     term = call(model, method, p, theta, row, shape=_scalar_if(method, model))
     if MEMBERS in row and method == "loglik" and jnp.shape(term) not in ((), row[MEMBERS].shape):

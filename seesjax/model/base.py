@@ -97,7 +97,10 @@ class Model(Watched, Simulation, ReadingData, SolverHints, FamilyHooks, FormerMo
 
     @default
     def draw_statistics(self, key: Array, p: Any, theta: Theta) -> Any:
-        """The same for one simulated unit. A field `simulations` says how many there are."""
+        """The same for one simulated unit. A field `simulations` says how many there are.
+
+        A separable model may add a last argument `row`, to read the covariates.
+        """
         raise missing(self, "draw_statistics", "the method of simulated moments")
 
     @default

@@ -1,6 +1,7 @@
 """The method of simulated moments: the data's statistics against those of simulated units."""
 
 import dataclasses
+import inspect
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -16,6 +17,7 @@ from seesjax.model.base import Data, Model, Row
 from seesjax.model.criteria import UNIT
 from seesjax.model.moments import Moments
 from seesjax.model.parameters import Theta
+from seesjax.model.separable import SeparableModel
 from seesjax.numerics.arrays import segment_sum, xp
 
 TARGETS, TARGET_COV = "_targets", "_target_cov"
@@ -92,7 +94,7 @@ class SimulatedRows(Moments):
 
     def scorer(self, model: Any) -> Any:
         def moments(p: Array, theta: Theta, row: Row) -> Array:
-            each = lax.map(lambda words: _drawn(model, _key(words), p, theta), row[_DRAWS])
+            each = lax.map(lambda words: _drawn(model, _key(words), p, theta, row), row[_DRAWS])
             return _vector(model.statistics(row)) - each.mean(axis=0)
 
         return moments
@@ -122,11 +124,24 @@ def predicts_statistics(model: Model) -> bool:
     return is_simulated(model) and not model.defines("predict")
 
 
-def mean_statistics(model: Any, p: Any, theta: Theta, row: Array, rows: int) -> dict[str, Array]:
+def row_if_wanted(model: Any, row: Row | None) -> tuple[Row | None, ...]:
+    """The last argument of `draw_statistics`: a separable model may ask for its row."""
+    wanted = len(inspect.signature(type(model).draw_statistics).parameters) > 4
+    if wanted and not isinstance(model, SeparableModel):
+        raise ModelError(
+            f"{type(model).__name__} must write `draw_statistics(self, key, p, theta)`. Only a "
+            "separable model, whose simulated units belong to its rows, may add `row`."
+        )
+    return (row,) * wanted
+
+
+def mean_statistics(
+    model: Any, p: Any, theta: Theta, row: Row, number: Array, rows: int
+) -> dict[str, Array]:
     """Over one row's share of the simulated units. Every scenario has the same draws."""
     count = -(-model.simulations // rows)
-    keys = jax.random.split(jax.random.fold_in(_key(jnp.zeros(2, jnp.uint32)), row), count)
-    draw = lambda key: model.draw_statistics(key, p, theta)  # noqa: E731
+    keys = jax.random.split(jax.random.fold_in(_key(jnp.zeros(2, jnp.uint32)), number), count)
+    draw = lambda key: model.draw_statistics(key, p, theta, *row_if_wanted(model, row))  # noqa: E731
     drawn = lax.map(draw, keys, batch_size=_BATCH)
     named = drawn if isinstance(drawn, Mapping) else {"statistic": drawn}
     return {
@@ -164,8 +179,8 @@ def require_alike(model: Any, observed: Any, drawn: Any) -> None:
         )
 
 
-def _drawn(model: Any, key: Array, p: Any, theta: Theta) -> Array:
-    return _vector(model.draw_statistics(key, p, theta))
+def _drawn(model: Any, key: Array, p: Any, theta: Theta, row: Row | None = None) -> Array:
+    return _vector(model.draw_statistics(key, p, theta, *row_if_wanted(model, row)))
 
 
 def _vector(statistics: Any) -> Array:

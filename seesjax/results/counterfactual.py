@@ -66,6 +66,8 @@ def predict(
             "own counterfactuals, or `derive`."
         )
     require_level(level)
+    if isinstance(data, Model):
+        raise TypeError("`predict` takes rows first. Give another model as `model=`.")
     rowless = record.from_targets and data is None
     if rowless and fit.model.covariates:
         raise ValueError(

@@ -136,6 +136,13 @@ class Scenario(NamedTuple):
 
 def replaced(record: Record, model: Model, params: Any) -> Scenario:
     """The estimates with `params` in their place: numbers, or functions of the estimates."""
+    for field in dataclasses.fields(model):
+        named = any(name.partition(":")[0] == field.name for name in record.names)
+        if hasattr(params, "keys") and field.name in params and not named:
+            raise ModelError(
+                f"{field.name!r} is a field of {record.model}, and not a parameter. To change it, "
+                "give `predict` another `model`."
+            )
     rules = {
         name: x for name, x in (params.items() if hasattr(params, "items") else ()) if callable(x)
     }

@@ -149,7 +149,10 @@ def _as_one_row(model: Model, targets: Targets) -> tuple[Survey, Data]:
             f"Targets are matched by `draw_statistics`, and {name} scores rows instead."
         )
     if model.defines("calibrate") or (kind_of(model).by_row and model.covariates):
-        raise ModelError(f"The equilibrium of {name} reads the rows, and Targets have none.")
+        raise ModelError(
+            f"The equilibrium of {name} reads the rows, and Targets have none. Write it as a "
+            "FiniteModel that holds its covariates in fields, and needs no `calibrate`."
+        )
     table = pd.DataFrame([targets.values])
     table.attrs["names"] = targets.names
     return Survey(Frame(table)), {TARGETS: targets.values[None], TARGET_COV: targets.cov[None]}

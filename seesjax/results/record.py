@@ -75,7 +75,7 @@ class Record:
             else f"Attempt {fit.answer.number + 1}: {label}",
             notes=list(fit.frame.notes),
             moment_names=moment_names(fit),
-            weighting=options.weighting and options.weighting.label(is_simulated(model)),
+            weighting=options.weighting.label(is_simulated(model)) if options.weighting else None,
         )
 
     @staticmethod

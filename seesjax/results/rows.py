@@ -149,7 +149,7 @@ def _by_row(model: Model, theta: Theta, p: Any, data: Data, method: str, n: int)
     def one(own: Any, row: Row, number: Array) -> Any:
         if method == "predict" and predicts_statistics(model):
             return _scalars(
-                model, mean_statistics(model, own if kind.by_row else p, theta, number, n)
+                model, mean_statistics(model, own if kind.by_row else p, theta, row, number, n)
             )
         values = getattr(model, method)(own if kind.by_row else p, theta, row)
         if MEMBERS in row and method == "predict":

@@ -181,3 +181,27 @@ def test_a_counterfactual_reports_the_statistics_even_without_rows():
     change = result.predict(params={"a": lambda theta: 2 * theta["a"]}).change.loc["mean"]
     expected = 2 * result.params["a"], 2 * result.std_errors["a"]
     np.testing.assert_allclose(change[["estimate", "std_error"]], expected, rtol=1e-6)
+
+
+class WithCovariate(sj.SeparableModel):
+    simulations: int = 40_000
+    parameters = (sj.Parameter("a"), sj.Parameter("b"))
+    covariates, outcomes = ("x",), ("y",)
+
+    def psi(self, p, theta, row):
+        return theta["a"] + theta["b"] * row["x"]
+
+    def statistics(self, row):
+        return {"y": row["y"], "xy": row["x"] * row["y"]}
+
+    def draw_statistics(self, key, p, theta, row):
+        return self.statistics({"x": row["x"], "y": p + jax.random.normal(key)})
+
+
+def test_a_separable_model_may_read_its_row_and_then_nears_least_squares():
+    x, noise = np.random.default_rng(0).normal(size=(2, 200))
+    result = sj.fit(WithCovariate(), {"x": x, "y": (y := 1 + 2 * x + noise)})
+    assert (abs(result.params - np.polyfit(x, y, 1)[::-1]) < 0.25 * result.std_errors).all()
+    assert result.predict().average["estimate"]["xy"] == pytest.approx(np.mean(x * y), abs=0.03)
+    with pytest.raises(sj.ModelError, match="another `model`"):
+        result.predict(params={"simulations": 10})
