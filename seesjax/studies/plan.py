@@ -74,7 +74,8 @@ class Plan:
     def fingerprint(self, model_as_given: Model) -> dict[str, Any]:
         """What a store must share with this study. The model is taken before it was bound."""
         model, rows, options = self.population.model, self.population.rows, self.options
-        covariates = None if rows is None else {c: rows[c] for c in covariate_columns(model)}
+        columns = covariate_columns(model)
+        covariates = None if rows is None else {c: rows[c] for c in columns if c in rows}
         settings = {
             name: {"start": options.start[j], "fixed": not options.free[j]}
             | {"lower bound": options.lower[j], "upper bound": options.upper[j]}
