@@ -6,6 +6,7 @@ import pytest
 
 import seesjax as sj
 from seesjax._jax import compiling
+from seesjax.fitting import drivers
 
 
 def pytest_addoption(parser):
@@ -27,6 +28,8 @@ def pytest_configure(config):
         jax.config.update("jax_disable_most_optimizations", True)
         usual = compiling.compiler_options
         compiling.compiler_options = lambda optimised: usual(False)
+        # When a fit turns to its fused program would depend on which tests ran before it.
+        drivers._share_of_fusing = lambda usage: 0.0
 
 
 @pytest.fixture(scope="session")
