@@ -144,8 +144,9 @@ def nested_fixed_point(
         return Probe(here, ahead, -found.value, step.gain, distance, found, failure)
 
     def finish(outcome: Outcome) -> Optimum:
-        last = outcome.probe.details
-        seen = Reference(last.value, last.gradient, last.information, outcome.converged)
+        # On a kink, only this share of the step that the gradient asks for is uphill.
+        last, share = outcome.probe.details, outcome.length
+        seen = Reference(last.value, share * last.gradient, last.information, outcome.converged)
         return _optimum(
             system, outcome, outcome.point.point, box, reference=seen if as_reference else None
         )
@@ -159,7 +160,7 @@ def nested_fixed_point(
             return finish(outcome)
     near = system.search and (xp.zeros((*p.shape, len(start))), xp.zeros_like(p))
     first = _Trial(Point(p, start), xp.float64(0.01 * bool(near)), near, *xp.full(3, math.inf))
-    return finish(newton(probe, first, tolerance, max_steps, shown=True))
+    return finish(newton(probe, first, tolerance, max_steps, shown=True, kinks=True))
 
 
 def _nears_bound(found: Reduction, theta: Array, box: Box) -> Array:

@@ -20,6 +20,9 @@ _SHORTEST_STEP = 1e-14
 _NEAR = 1e-2
 # Closer still, a search that cannot improve has met rounding, and is done.
 _CLOSE = 1e-6
+# A peak may sit on a kink, where the gradient never vanishes. It is found once the full step is
+# shorter than the first of these squared distances, and a step of the second has overshot it.
+_NEAR_KINK, _ACROSS_KINK = 0.05**2, 0.01**2
 
 
 class Probe(NamedTuple):
@@ -72,6 +75,8 @@ class Newton(Iteration[Outcome]):
     max_steps: Any
     shown: bool = False
     shortest: float = _SHORTEST_STEP
+    kinks: bool = False
+    """Whether to stop on a kink. The distances must then be in standard errors."""
 
     def init(self, trial: Any, blank: Probe) -> Outcome:
         return Outcome(blank._replace(point=trial), xp.int64(RUNNING), xp.int64(0), xp.float64(1))
@@ -92,6 +97,11 @@ class Newton(Iteration[Outcome]):
         status = xp.where(length < self.shortest, Status.STALLED, status)
         at_rounding_floor = (best.distance < _CLOSE) & (length < 0.1)
         done = (best.distance < self.tolerance) | at_rounding_floor
+        if self.kinks:
+            across = (best.distance < _NEAR_KINK) & (state.length**2 * best.distance < _ACROSS_KINK)
+            on_kink = across & usable & ~accept & (best.distance >= _CLOSE) & ~done
+            shorter = jax.tree.map(lambda x: xp.where(on_kink, length * x, x), best.step)
+            best, done = best._replace(step=shorter), done | on_kink
         status = xp.where(done, Status.CONVERGED, status)
         failure = xp.where(result.failure == 0, Status.NOT_FINITE, result.failure)
         return Outcome(best, xp.where(first & ~usable, failure, status), state.steps + 1, length)
@@ -106,9 +116,10 @@ def newton(
     tolerance: ArrayLike,
     max_steps: ArrayLike,
     shown: bool = False,
+    kinks: bool = False,
 ) -> Outcome:
     """Run Newton's method. With `shown`, a fit's progress line counts its steps."""
-    return drive(Newton(tolerance, max_steps, shown), probe, start)
+    return drive(Newton(tolerance, max_steps, shown, kinks=kinks), probe, start)
 
 
 def _moved(probe: Probe, moves: Array, length: Any) -> Any:

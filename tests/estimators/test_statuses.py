@@ -103,3 +103,20 @@ def test_npl_reports_a_cycle_that_damping_cures():
     assert failed_fit(Peers(), data, sj.NPL(), fixed=truth).status == sj.Status.CYCLE
     damped = sj.fit(Peers(), data, sj.NPL(damping=0.7), fixed={"b": -10.0})
     assert abs(damped.params["a"] - 1) < 3 * damped.std_errors["a"]
+
+
+class Bent(sj.SeparableModel):
+    """The slope of ℓ jumps by 0.04 at a = 1, from above 0 to below it. Its curvature is 1."""
+
+    parameters, covariates, outcomes = (sj.Parameter("a"),), (), ("y",)
+
+    def psi(self, p, theta, row):
+        return theta["a"] + 0 * p
+
+    def loglik(self, p, theta, row):
+        return -((row["y"] - p) ** 2) / 8 - 0.005 * jnp.abs(p - 1)
+
+
+def test_a_peak_on_a_kink_is_found():
+    result = sj.fit(Bent(), {"y": np.array([-1.0, 3.0, -2.0, 4.01])}, sj.MLE())
+    assert result.converged and result.params["a"] == pytest.approx(1, abs=0.01)
