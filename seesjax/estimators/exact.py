@@ -44,7 +44,9 @@ _ONE_STEP = 0.01
 _FORCING, _LONGEST_LAST_STEP = 0.1, 0.03
 
 
-class _Exact(Estimator):
+class Exact(Estimator):
+    """An estimator that imposes the model's own equations, with no sieve."""
+
     max_steps: Any = eqx.field(default=200, kw_only=True, converter=step_limit)
 
     @property
@@ -72,11 +74,11 @@ class _Exact(Estimator):
         return search(system_of(model, data, criterion), start, box, self.max_steps)
 
 
-class MLE(_Exact):
+class MLE(Exact):
     """Solve the model at every θ by Newton's method, starting from the last solution."""
 
 
-class GMM(_Exact):
+class GMM(Exact):
     """Minimise g'Wg, solving the model at every θ. `fit`'s `weighting` chooses W.
 
     Args:
@@ -84,7 +86,7 @@ class GMM(_Exact):
     """
 
 
-class MPEC(_Exact):
+class MPEC(Exact):
     """Maximise ℓ(p, θ) subject to the equilibrium condition, which holds only at the end.
 
     This is sequential quadratic programming in the null space of the constraint, with

@@ -9,8 +9,8 @@ from typing import Any
 
 from jax import Array
 
-from seesjax.estimators.base import Estimator, Optimum
-from seesjax.estimators.exact import nested_fixed_point
+from seesjax.estimators.base import Optimum
+from seesjax.estimators.exact import Exact, nested_fixed_point
 from seesjax.kinds.registry import system_of
 from seesjax.kinds.rotated import Rotated
 from seesjax.kinds.scored import Point, follow
@@ -28,25 +28,12 @@ _ROUNDING, _PLAIN = 1e-12, 1e-5
 _LEAST_FALL, _MOST_FALL = 0.1, 2.5
 
 
-class Orthogonal(Estimator):
+class Orthogonal(Exact):
     """Only parameters that are free and have no bounds are mixed, so the box stays as it is."""
-
-    max_steps: Any
 
     @property
     def label(self) -> str:
         return "the MLE in orthogonal coordinates"
-
-    @property
-    def efficient(self) -> bool:
-        return True
-
-    @property
-    def _is_exact(self) -> bool:
-        return True
-
-    def check(self, model: Model, data: Data) -> None:
-        """It follows an exact estimator, which was checked."""
 
     def optimise(self, model: Model, data: Data, criterion: Any, start: Array, box: Box) -> Optimum:
         plain = system_of(model, data, criterion).sharing(len(start) + 1)

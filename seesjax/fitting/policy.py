@@ -101,9 +101,8 @@ Walk = Generator[Request, Answer, Answer]
 def remedies_of(estimator: Estimator, model: Model, data: Data) -> list[Remedy]:
     """The estimator's attempts, and after an exact one the remedy for ill-scaled parameters."""
     remedies = list(estimator._remedies(model, data))
-    last: Any = remedies[-1].attempt
-    if last._is_exact and model.defines("loglik") and len(model.names) > 1:
-        remedies.append(Remedy(Orthogonal(last.max_steps), only_for=Status.UNIDENTIFIED))
+    if remedies[-1].attempt._is_exact and model.defines("loglik") and len(model.names) > 1:
+        remedies.append(Remedy(Orthogonal(), only_for=Status.UNIDENTIFIED))
     return remedies
 
 
