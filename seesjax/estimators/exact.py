@@ -11,12 +11,12 @@ from jax import Array
 from seesjax.estimators import gauss_newton
 from seesjax.estimators.base import Estimator, Optimum, step_limit
 from seesjax.kinds.direct import curvatures
-from seesjax.kinds.exact import Reduction, Reference, reduce
+from seesjax.kinds.exact import Reduction, Reference, reduce, with_old_slopes
 from seesjax.kinds.memory import require_memory_for_system
 from seesjax.kinds.problem import scattered_signs
 from seesjax.kinds.registry import system_of
 from seesjax.kinds.scored import Point, follow
-from seesjax.kinds.solvable import Patience, Solvable
+from seesjax.kinds.solvable import Patience, Products, Solvable
 from seesjax.kinds.system import System
 from seesjax.kinds.uniqueness import is_one_of_many
 from seesjax.model.base import Data, Model
@@ -25,6 +25,8 @@ from seesjax.model.moments import Moments
 from seesjax.numerics.arrays import on_host, xp
 from seesjax.numerics.box import Box
 from seesjax.numerics.newton import Outcome, Probe, newton
+from seesjax.numerics.roots import Roots
+from seesjax.numerics.secants import bfgs
 from seesjax.status import Status
 
 # How much more sharply than ℓ the merit of MPEC bends away from the constraint.
@@ -40,6 +42,8 @@ _SIMULATED = 1e-5
 _ITERATIVE = 1e-6
 # From this squared distance, one step usually ends the search.
 _ONE_STEP = 0.01
+# With this many parameters, solving for every slope costs far more than the steps that it saves.
+_MANY = 10
 # An iterative solve may end on a step this much shorter than the move that led to it.
 _FORCING, _LONGEST_LAST_STEP = 0.1, 0.03
 
@@ -98,7 +102,8 @@ class _Trial(NamedTuple):
     """A point, and how far p was `moved` to reach it, relative to its size.
 
     Iterative solves begin `near` the last slopes and multipliers, with a `budget` of products.
-    `merit` and `distance` are those of the point which the step left.
+    `merit` and `distance` are those of the point which the step left. With many parameters,
+    `left` holds that point's θ, gradient and information.
     """
 
     point: Point
@@ -107,6 +112,7 @@ class _Trial(NamedTuple):
     budget: Array
     merit: Array
     distance: Array
+    left: Any = None
 
 
 def nested_fixed_point(
@@ -116,18 +122,22 @@ def nested_fixed_point(
     system, simulated = system.sharing(len(start) + 1), system.criterion.is_simulated
     tolerance = max(system.tolerance, _ITERATIVE * bool(system.search), _SIMULATED * simulated)
     costly = on_host() and not (simulated or system.search or system.shared_directions)
+    inexact = bool(system.search) and not simulated
+    many = on_host() and inexact and len(start) >= _MANY
 
     def probe(trial: _Trial) -> Probe:
         theta, first = box.clip(trial.point.theta), trial.budget == math.inf
         steps = xp.where(first, Patience().steps, _TRIAL_STEPS)
-        enough = 0.0 if simulated else xp.minimum(_FORCING * trial.moved, _LONGEST_LAST_STEP) ** 2
+        enough = xp.minimum(_FORCING * trial.moved, _LONGEST_LAST_STEP) ** 2 if inexact else 0.0
         solved = system.solve(trial.point.beta, theta, Patience(steps, trial.budget, enough))
         point = Point(solved.point, theta)
         # A point that is clearly worse will be refused, and needs no second derivatives.
         if costly and solved.found.all() and (merit := -system.score(point)[0]) > trial.merit + 1:
             return Probe(trial, None, merit, xp.nan, xp.inf)
-        last = trial.distance < _ONE_STEP
-        found = reduce(system, point, solved.factor, near=trial.near, last=last)
+        found = _by_secant(system, point, solved, trial, box, tolerance) if trial.left else None
+        if found is None:
+            last = trial.distance < (1.0 if many else _ONE_STEP)
+            found = reduce(system, point, solved.factor, near=trial.near, last=last)
         step = box.ascent(theta, found.gradient, found.information, cautious=bool(system.search))
         failure = xp.where(xp.all(solved.found), 0, Status.NO_EQUILIBRIUM)
         failure = xp.where(first & ~xp.all(xp.isfinite(solved.merit)), Status.NOT_FINITE, failure)
@@ -137,7 +147,8 @@ def nested_fixed_point(
         usual = _SLOWER * found.products + _SPARE_PRODUCTS
         near = trial.near and (found.slopes, found.multipliers)
         budget = xp.fmax(usual, xp.where(first, 0, trial.budget))
-        here = _Trial(point, xp.float64(0), near, budget, -found.value, step.distance)
+        left = (theta, found.gradient, found.information) if many else None
+        here = _Trial(point, xp.float64(0), near, budget, -found.value, step.distance, left)
         move = solved.step + follow(found.slopes, step.theta)
         moved = xp.sqrt(xp.sum((move / (1 + xp.abs(point.beta))) ** 2))
         ahead = jax.tree.map(xp.zeros_like, here)._replace(
@@ -163,6 +174,22 @@ def nested_fixed_point(
     near = system.search and (xp.zeros((*p.shape, len(start))), xp.zeros_like(p))
     first = _Trial(Point(p, start), xp.float64(0.01 * bool(near)), near, *xp.full(3, math.inf))
     return finish(newton(probe, first, tolerance, max_steps, shown=True, kinks=True))
+
+
+def _by_secant(
+    system: Solvable, point: Point, solved: Roots, trial: _Trial, box: Box, tolerance: float
+) -> Reduction | None:
+    """A probe with the last slopes. It is None where they serve badly, or the search may end."""
+    theta, gradient, information = trial.left
+    if not isinstance(solved.factor, Products):
+        return None
+    found = with_old_slopes(system, point, solved.factor, trial.near, information)
+    if not -found.value < trial.merit + _ONE_STEP:
+        return found
+    information = bfgs(information, point.theta - theta, gradient - found.gradient)
+    distance = box.ascent(point.theta, found.gradient, information).distance
+    on_course = tolerance / 4 < distance < trial.distance / 2
+    return found._replace(information=information) if on_course else None
 
 
 def _nears_bound(found: Reduction, theta: Array, box: Box) -> Array:

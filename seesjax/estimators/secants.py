@@ -1,7 +1,7 @@
 """Maximise a likelihood from its scores alone.
 
-Steps are on the scores' outer product, corrected by the last few secants. The Hessian is taken only
-near the peak, by differences of the gradient.
+Far from the peak, steps are on the scores' outer product, corrected by the last few secants. Near
+it the Hessian is taken, by differences of the gradient, and every later secant corrects that.
 """
 
 from typing import Any, NamedTuple
@@ -15,6 +15,7 @@ from seesjax.numerics.arrays import each, select, when, while_loop, xp
 from seesjax.numerics.box import Box, Step
 from seesjax.numerics.driver import drive
 from seesjax.numerics.newton import Newton, Outcome, Probe
+from seesjax.numerics.secants import bfgs
 from seesjax.status import Status
 
 # Squared distances, in standard errors. A climb ends at the first. Within the second, one step on
@@ -26,9 +27,10 @@ _STALE, _MOST_ROUNDS = (0.01**2, 0.1**2), 4
 _SHORTEST = 2e-3
 # In standard errors.
 _DIFFERENCE = 1e-3
-# How many steps are remembered, the least share of the supposed bend that one may leave, and how
-# many times as long they may together make the next.
-_SECANTS, _LEAST_BEND, _LONGEST = 10, 0.3, 10
+# How many steps are remembered, and how many times as long they may together make the next.
+_SECANTS, _LONGEST = 10, 10
+# The most times that one step is bent away from the barrier.
+_BENDS = 4
 # With more parameters, a gradient in reverse mode is worth compiling for the Hessian.
 _FEW = 24
 
@@ -36,7 +38,8 @@ _FEW = 24
 class _Trial(NamedTuple):
     """θ, and the gradient at the point that the step `left`.
 
-    `moves` and `changes` are the last steps, and the falls in the gradient along them.
+    `moves` and `changes` are the last steps, and the falls in the gradient along them. `learnt` is
+    what all the steps since the last Hessian have made of it.
     """
 
     theta: Array
@@ -44,6 +47,7 @@ class _Trial(NamedTuple):
     gradient: Array
     moves: Array
     changes: Array
+    learnt: Array
 
 
 class Round(NamedTuple):
@@ -113,55 +117,81 @@ def _climb(system: CostlySystem, last: Round, box: Box, tolerance: Array, steps:
         gradient, outer = weights @ scores, (weights[:, None] * scores).T @ scores
         moves = xp.vstack([trial.moves[1:], theta - trial.left])
         changes = xp.vstack([trial.changes[1:], trial.gradient - gradient])
-        now = _Trial(theta, theta, gradient, moves, changes)
-        information = _by_secants(xp.where(last.number == 0, outer, last.hessian), now)
         height, push, bend = system.barrier(theta)
-        pushed = now._replace(gradient=gradient - push)
-        step = _within(system.reach(theta), box, pushed, information + bend)
+        # ℓ alone may be convex where it presses on the barrier, so the secants are of the two.
+        both = changes + moves @ bend
+        information = xp.where(
+            last.number == 0,
+            _by_secants(outer + bend, moves, both),
+            bfgs(_definite(trial.learnt + bend, box.free), moves[-1], both[-1]),
+        )
+        now = _Trial(theta, theta, gradient, moves, changes, information - bend)
+        step = _step(system, box, now, height, push, bend)
         ahead = jax.tree.map(xp.zeros_like, now)._replace(theta=step.theta)
         merit = height - system.criterion.total(terms)
         return Probe(now, ahead, merit, step.gain, step.distance, (terms, scores))
 
     start, past = last.theta, xp.zeros((_SECANTS, len(last.theta)))
+    learnt = xp.nan_to_num(last.hessian)
     search = Newton(tolerance, steps, shown=True, shortest=_SHORTEST)
-    return drive(search, probe, _Trial(start, start, 0 * start, past, past))
+    return drive(search, probe, _Trial(start, start, 0 * start, past, past, learnt))
 
 
-def _within(reach: Array, box: Box, at: _Trial, information: Array) -> Step:
-    """The step uphill, with more curvature in each parameter that would go beyond its reach.
+def _step(
+    system: CostlySystem, box: Box, at: _Trial, height: Array, push: Array, bend: Array
+) -> Step:
+    """The step uphill, given the barrier's height and derivatives.
+
+    A straight step along a curved barrier runs into it. The barrier costs nothing to evaluate, so
+    such a step is bent until it suits the barrier itself, and not just its curvature here.
+    """
+    gradient, information = at.gradient - push, at.learnt + bend
+    damped = _within(system.reach(at.theta), box, at.theta, gradient, information)
+    step = box.ascent(at.theta, gradient, damped, cautious=True)
+
+    def bent(state: tuple[Any, Array]) -> tuple[Any, Array]:
+        number, move = state
+        higher, pushed, steeper = system.barrier(at.theta + move)
+        left = at.gradient - (damped - bend) @ move - pushed
+        more = box.ascent(at.theta + move, left, damped - bend + steeper, cautious=True).theta
+        needed = higher > height + push @ move + move @ bend @ move
+        return xp.where(needed, number + 1, _BENDS), xp.where(needed, move + more, move)
+
+    _, move = while_loop(lambda state: state[0] < _BENDS, bent, (xp.int64(0), step.theta))
+    move = xp.where(gradient @ move > 0, move, step.theta)
+    distance = box.ascent(at.theta, gradient, information).distance
+    return Step(move, gradient @ move, distance, step.variance)
+
+
+def _within(reach: Array, box: Box, theta: Array, gradient: Array, information: Array) -> Array:
+    """The information, with more curvature in each parameter that would go beyond its reach.
 
     Where scores vanish, as do those of a rare type, their product would allow any leap.
     """
-    free = box.free & ~box.blocks(at.theta, at.gradient)
+    free = box.free & ~box.blocks(theta, gradient)
 
     def damp(state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
         root, _ = linalg.inverse_root(state[1], free)
-        excess = xp.where(free, xp.abs(root @ (at.gradient @ root)) / reach - 1, 0.0)
+        excess = xp.where(free, xp.abs(root @ (gradient @ root)) / reach - 1, 0.0)
         added = xp.where(excess > 0, excess / xp.sum(root**2, axis=1), 0.0)
         return state[0] + 1, state[1] + xp.diag(added), excess.max()
 
     first = xp.int64(0), information, xp.float64(1)
-    damped = while_loop(lambda state: (state[0] < 20) & (state[2] > 0.1), damp, first)[1]
-    step = box.ascent(at.theta, at.gradient, damped, cautious=True)
-    return step._replace(distance=box.ascent(at.theta, at.gradient, information).distance)
+    return while_loop(lambda state: (state[0] < 20) & (state[2] > 0.1), damp, first)[1]
 
 
-def _by_secants(information: Array, at: _Trial) -> Array:
-    """The information after a BFGS update for each of the last steps, with Powell's damping."""
+def _definite(matrix: Array, free: Array) -> Array:
+    """The matrix, with the signs of its eigenvalues dropped."""
+    half = matrix @ linalg.inverse_root(matrix, free)[0]
+    return half @ half.T
+
+
+def _by_secants(information: Array, moves: Array, changes: Array) -> Array:
+    """The information after a BFGS update for each of the last steps."""
 
     def update(state: tuple[Any, Array]) -> tuple[Any, Array]:
         number, matrix = state
-        move, change = at.moves[number], at.changes[number]
-        expected = matrix @ move
-        bend, supposed = move @ change, move @ expected
-        share = xp.where(
-            bend < _LEAST_BEND * supposed, (1 - _LEAST_BEND) * supposed / (supposed - bend), 1.0
-        )
-        change = share * change + (1 - share) * expected
-        gained = (
-            xp.outer(change, change) / (move @ change) - xp.outer(expected, expected) / supposed
-        )
-        return number + 1, xp.where(supposed > 0, matrix + gained, matrix)
+        return number + 1, bfgs(matrix, moves[number], changes[number])
 
     _, updated = while_loop(lambda state: state[0] < _SECANTS, update, (xp.int64(0), information))
     return updated + (information - updated) / _LONGEST

@@ -6,6 +6,7 @@ from jax import Array
 from seesjax._jax.kernels import kernel
 from seesjax.kinds.registry import system_of
 from seesjax.kinds.scored import Point
+from seesjax.kinds.solvable import Patience
 from seesjax.model.base import Data, Model
 from seesjax.model.moments import Moments
 from seesjax.model.parameters import Theta
@@ -15,6 +16,8 @@ from seesjax.numerics.box import Box
 
 # What ℓ gains over one standard error. Less than this is no reason to leave the user's start.
 _CLEAR_GAIN = 0.5
+# The squared step that ends a solve. It is then taken, and that gain is far above what is left.
+_ENOUGH = 1e-5
 
 
 def best_mirror(
@@ -50,11 +53,12 @@ def best_mirror(
         )
 
     def best_near(image: Array, linear: Array) -> tuple[Array, Array]:
-        solved = system.solve(system.guess(image), image)
+        solved = system.solve(system.guess(image), image, Patience(tolerance=_ENOUGH))
+        p = solved.point + solved.step
         half, _ = linalg.inverse_root(whitened.T @ whitened, linear & box.free)
-        missed = criterion.root @ criterion.mean(terms_at(solved.point, image))
+        missed = criterion.root @ criterion.mean(terms_at(p, image))
         image = box.clip(image - half @ (half.T @ (whitened.T @ missed)))
-        level = criterion.total(terms_at(solved.point, image))
+        level = criterion.total(terms_at(p, image))
         return image, xp.where(xp.all(solved.found), level, -xp.inf)
 
     images, levels = each(judge, images)

@@ -8,6 +8,7 @@ from seesjax.kinds.equations import Equations, Penalty
 from seesjax.kinds.scored import Point, project
 from seesjax.kinds.solvable import Products, Solvable
 from seesjax.numerics.arrays import xp
+from seesjax.numerics.krylov import Solved
 
 # The gradient errs by the product of the slopes' and the multipliers' errors, so only the
 # information asks much of either.
@@ -67,9 +68,7 @@ def reduce(
         tolerance, stride = _SLACK * factor.search.tolerance, factor.search.stride * (1 - last)
         search = factor.search._replace(tolerance=tolerance, stride=stride)
         forward = factor.refine(-pushes, near[0], search)
-        search = search._replace(tolerance=xp.maximum(tolerance, _ADJOINT), stride=10 * stride)
-        pull = system.score(point)[1].beta[..., None]
-        back = factor.refine(-pull, near[1][..., None], search, transpose=True)
+        back = _refined_multipliers(system, point, factor, near[1], 10 * stride)
         slopes, multipliers = forward.x, back.x[..., 0]
         roughness = xp.maximum(forward.excess, back.excess)
         products = xp.maximum(forward.products, back.products)
@@ -81,6 +80,17 @@ def reduce(
         gradient, information = gradient - information[:, -1], information[:, :-1]
     information = (information + information.T) / 2
     return Reduction(value, gradient, information, slopes, multipliers, roughness, products)
+
+
+def with_old_slopes(
+    system: Solvable, point: Point, factor: Products, near: tuple[Array, Array], information: Array
+) -> Reduction:
+    """The value and the gradient alone, by one iterative solve in place of one for each slope."""
+    back = _refined_multipliers(system, point, factor, near[1], factor.search.stride)
+    here, _ = system.expand(point, Penalty(multipliers := back.x[..., 0]))
+    gradient = project(Point(*map(xp.add, here.score, here.pull)), near[0])
+    value = here.loglik + xp.sum(multipliers * here.value)
+    return Reduction(value, gradient, information, near[0], multipliers, xp.inf, back.products)
 
 
 def by_gauss_newton(
@@ -130,6 +140,15 @@ def reference_of(
     gradient = score.theta + xp.tensordot(multipliers, pushes, 2)
     here = loglik + xp.sum(multipliers * value)
     return Reference(here, gradient, information, found), solved.point
+
+
+def _refined_multipliers(
+    system: Solvable, point: Point, factor: Products, guess: Array, stride: Any
+) -> Solved:
+    tolerance = xp.maximum(_SLACK * factor.search.tolerance, _ADJOINT)
+    search = factor.search._replace(tolerance=tolerance, stride=stride)
+    pull = system.score(point)[1].beta[..., None]
+    return factor.refine(-pull, guess[..., None], search, transpose=True)
 
 
 def _multipliers(system: Solvable, point: Point, factor: Any) -> Array:

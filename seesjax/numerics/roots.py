@@ -35,11 +35,11 @@ class Roots(NamedTuple):
     found: Array
 
 
-def examine(linearise: Linearise, x: Array) -> Roots:
+def examine(linearise: Linearise, x: Array, tolerance: Any = TOLERANCE) -> Roots:
     """How near `x` is to a root."""
     value, factor = linearise(x)
     step = -factor.solve(value[..., None])[..., 0]
-    return Roots(x, step, factor, _total(value**2), _distance(x, step) < TOLERANCE)
+    return Roots(x, step, factor, _total(value**2), _distance(x, step) < tolerance)
 
 
 def find_root(
@@ -118,7 +118,10 @@ class _UntilFound(Iteration[_Attempts]):
 
 
 def find_many_roots(
-    linearise: Linearise, start: Array, gap: Callable[[Array], Array] | None
+    linearise: Linearise,
+    start: Array,
+    gap: Callable[[Array], Array] | None,
+    tolerance: Any = TOLERANCE,
 ) -> Roots:
     """The root nearest `start` in each of many small blocks.
 
@@ -127,7 +130,7 @@ def find_many_roots(
     """
 
     def solve(x: Array) -> Roots:
-        return drive(_BlockNewton(), lambda x: examine(linearise, x), x).roots
+        return drive(_BlockNewton(), lambda x: examine(linearise, x, tolerance), x).roots
 
     def attempt(trial: tuple[Array, Array, Array]) -> Roots:
         assert gap is not None

@@ -12,7 +12,8 @@ from seesjax.kinds.system import System
 from seesjax.model.base import Data
 from seesjax.model.criteria import Criterion
 from seesjax.model.separable import SeparableModel
-from seesjax.numerics.roots import Roots, find_many_roots
+from seesjax.numerics.arrays import xp
+from seesjax.numerics.roots import TOLERANCE, Roots, find_many_roots
 
 
 class SeparableSystem(System):
@@ -25,19 +26,22 @@ class SeparableSystem(System):
         return self._rows.terms(self.criterion, (self.psi(p, theta) if respond else p).T, theta)
 
     def solve(self, p: Array, theta: Array, patience: Patience | None = None) -> Roots:
-        return self._solve_in_batches(p, theta) if self._rows.are_batched else self._solve(p, theta)
+        solve = self._solve_in_batches if self._rows.are_batched else self._solve
+        return solve(p, theta, xp.maximum((patience or Patience()).tolerance, TOLERANCE))
 
-    def _solve(self, p: Array, theta: Array) -> Roots:
+    def _solve(self, p: Array, theta: Array, tolerance: Array) -> Roots:
         def gap(p: Array) -> Array:
             return self.changes(Point(p, theta))[0]
 
         # Only a fixed-point map can be iterated, should Newton's method be stuck.
         relaxed = gap if self.model.defines("psi") else None
-        return find_many_roots(lambda p: self.linearise(p, theta), p, relaxed)
+        return find_many_roots(lambda p: self.linearise(p, theta), p, relaxed, tolerance)
 
     @kernel
-    def _solve_in_batches(self, p: Array, theta: Array) -> Roots:
-        return self._rows.in_batches(lambda rows, p: self.replace(_rows=rows)._solve(p, theta), p)
+    def _solve_in_batches(self, p: Array, theta: Array, tolerance: Array) -> Roots:
+        return self._rows.in_batches(
+            lambda rows, p: self.replace(_rows=rows)._solve(p, theta, tolerance), p
+        )
 
     @kernel
     def guess(self, theta: Array) -> Array:
