@@ -118,7 +118,7 @@ def minivans():
 def compare(name):
     model, products, agents, options = globals()[name]()
     seconds = []
-    for _ in range(3):
+    while len(seconds) < 3 and sum(seconds) < 60:
         began = time.perf_counter()
         result = sj.fit(model, products, **options)
         seconds.append(time.perf_counter() - began)
@@ -135,7 +135,7 @@ def compare(name):
         )
     table = pd.DataFrame(theirs["table"]).T
     print(f"{name} (pyblp {theirs['objective']:.7f}): {gaps(result, table[0], table[1])}")
-    print(f"  {seconds[0]:.1f} s, then {min(seconds):.2f} s; pyblp {theirs['seconds']:.1f} s")
+    print(f"  {', then '.join(f'{x:.2f} s' for x in seconds)}; pyblp {theirs['seconds']:.1f} s")
     ours = pd.DataFrame(theirs["from_ours"]["table"]).T
     print(f"  pyblp from our estimate ({theirs['from_ours']['objective']:.7f}):")
     print(f"  {gaps(result, ours[0], ours[1])}")

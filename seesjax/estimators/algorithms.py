@@ -128,7 +128,7 @@ def _search_along_profile(
         details = found, profile.loglik, profile.penalty, profile.slopes
         return Probe(point, step, found.merit, found.step.gain, distance, details, inner.status)
 
-    outcome = newton(probe, start, search.tolerance, search.max_steps, shown=True)
+    outcome = newton(probe, start, search.tolerance, search.max_steps, shown=True, kinks=True)
     found, loglik, penalty, slopes = outcome.probe.details
     return Rung(
         outcome.point,

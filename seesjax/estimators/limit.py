@@ -7,7 +7,8 @@ import equinox as eqx
 from jax import Array
 
 from seesjax.estimators.base import Estimator, Optimum
-from seesjax.estimators.exact import nested_fixed_point, under_constraint
+from seesjax.estimators.constrained import under_constraint
+from seesjax.estimators.nested import nested_fixed_point
 from seesjax.kinds.registry import check_pairing, kind_of
 from seesjax.model.base import Data, Model
 from seesjax.model.criteria import Criterion

@@ -1,21 +1,22 @@
-"""The exact MLE in coordinates whose scores are orthogonal, for parameters that are all but alike.
+"""The exact estimator in orthogonal coordinates, for parameters that are all but alike.
 
 A Hessian squares the scores' conditioning, so rounding hides what tells 1, x and x² apart when x
 is a date. Derivatives that are taken along orthogonal directions keep those digits.
 """
 
 import dataclasses
-from typing import Any
 
 from jax import Array
 
 from seesjax.estimators.base import Optimum
-from seesjax.estimators.exact import Exact, nested_fixed_point
+from seesjax.estimators.exact import Exact
+from seesjax.estimators.nested import nested_fixed_point
 from seesjax.kinds.registry import system_of
 from seesjax.kinds.rotated import Rotated
 from seesjax.kinds.scored import Point, follow
 from seesjax.kinds.solvable import Solvable
 from seesjax.model.base import Data, Model
+from seesjax.model.criteria import Criterion
 from seesjax.numerics import linalg
 from seesjax.numerics.arrays import each, on_host, xp
 from seesjax.numerics.box import Box
@@ -33,26 +34,36 @@ class Orthogonal(Exact):
 
     @property
     def label(self) -> str:
-        return "the MLE in orthogonal coordinates"
+        return "the exact estimator in orthogonal coordinates"
 
-    def optimise(self, model: Model, data: Data, criterion: Any, start: Array, box: Box) -> Optimum:
-        plain = system_of(model, data, criterion).sharing(len(start) + 1)
-        mixed = box.free & xp.isinf(box.lower) & xp.isinf(box.upper)
-        point, slopes = _equilibrium(plain, plain.guess(start), start)
-        weights = criterion.weights if criterion.masses is None else criterion.masses
-        scores = xp.sqrt(weights)[:, None] * plain.measure(point, slopes, False)[1]
-        root = xp.linalg.qr(xp.vstack([xp.where(mixed, scores, 0.0), xp.diag(1.0 * ~mixed)]), "r")
-        own = xp.min(xp.abs(xp.diagonal(root)) / xp.linalg.norm(root, axis=0))
+    def optimise(
+        self, model: Model, data: Data, criterion: Criterion, start: Array, box: Box
+    ) -> Optimum:
+        plain, size = system_of(model, data, criterion), len(start)
+        mixed, basis = box.free & xp.isinf(box.lower) & xp.isinf(box.upper), xp.eye(size)
+        # Where instruments are alike too, rounding blurs the first scores, so it takes two passes.
+        roots = []
+        for _ in range(2):
+            roots.append(_triangle(Rotated(plain, start, basis).sharing(size + 1), start, mixed))
+            basis = basis @ linalg.lu(roots[-1]).solve(xp.eye(size))
+            basis = xp.where(xp.outer(mixed, mixed), basis, xp.eye(size))
+        own = xp.min(1 / xp.diagonal(basis) / xp.linalg.norm(roots[0], axis=0))
         helps = (own > _ROUNDING) & (own < _PLAIN)
         if on_host() and not helps:
-            return dataclasses.replace(
-                nested_fixed_point(plain, start, box, 1), status=xp.int64(Status.UNIDENTIFIED)
-            )
-        basis = linalg.lu(root * xp.sign(xp.diagonal(root))[:, None]).solve(xp.eye(len(start)))
-        system = Rotated(plain, start, basis).sharing(len(start) + 1)
+            stopped = nested_fixed_point(Rotated(plain, start, xp.eye(size)), start, box, 1)
+            return dataclasses.replace(stopped, status=xp.int64(Status.UNIDENTIFIED))
+        system = Rotated(plain, start, basis).sharing(size + 1)
         found = nested_fixed_point(system, start, box, self.max_steps)
         status = xp.where(helps & _falls(system, found, mixed), found.status, Status.UNIDENTIFIED)
         return dataclasses.replace(found, status=status, axes=(start, basis))
+
+
+def _triangle(system: Solvable, theta: Array, mixed: Array) -> Array:
+    """R in the QR decomposition of the `mixed` parameters' scores, with a positive diagonal."""
+    point, slopes = _equilibrium(system, system.guess(theta), theta)
+    scores = system.criterion.information_root(system.measure(point, slopes, False)[1])
+    root = xp.linalg.qr(xp.vstack([xp.where(mixed, scores, 0.0), xp.diag(1.0 * ~mixed)]), "r")
+    return root * xp.sign(xp.diagonal(root))[:, None]
 
 
 def _equilibrium(system: Solvable, near: Array, theta: Array) -> tuple[Point, Array]:

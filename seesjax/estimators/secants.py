@@ -85,6 +85,11 @@ def maximise(
         known = select(near, last.hessian, outer), last.taken
         hessian, taken = when(due, lambda _: (_hessian(rougher, at, outer, box), at.theta), known)
         _, push, bend = system.barrier(at.theta)
+        if rougher is not system:
+            # Along a flat ridge, the rougher system need not be concave where this one peaks.
+            lowest = linalg.inverse_root(hessian + bend, box.free & ~box.on_bound(at.theta))[1]
+            convex = due & (lowest < 0) & (outcome.probe.distance < _ENOUGH)
+            hessian = when(convex, lambda _: _hessian(system, at, outer, box), hessian)
         step = box.ascent(at.theta, at.gradient - push, hessian + bend, cautious=True)
         done, steps = step.distance < _ENOUGH, last.steps + outcome.steps
         going = due & ~done & (steps < max_steps) & (last.number + 1 < _MOST_ROUNDS)

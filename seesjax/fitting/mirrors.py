@@ -25,19 +25,18 @@ def best_mirror(
     data: Data,
     criterion: Moments,
     terms: Array,
-    slopes: Array,
+    whitened: Array,
     box: Box,
     theta: Array,
 ) -> Array:
     """θ, or the best of the model's `mirrors` if that is clearly better.
 
-    `terms` and `slopes`, the derivative of the mean moments, are those at θ.
+    `terms` and `whitened`, the derivative of the weighted mean moments, are those at θ.
     """
     images = _mirrors(model, theta)
     if len(images) == 0:
         return theta
     system = system_of(model, data, criterion).sharing(len(theta) + 1)
-    whitened = criterion.root @ slopes
 
     def terms_at(p: Array, theta: Array) -> Array:
         if not system.shared_directions:
@@ -55,9 +54,11 @@ def best_mirror(
     def best_near(image: Array, linear: Array) -> tuple[Array, Array]:
         solved = system.solve(system.guess(image), image, Patience(tolerance=_ENOUGH))
         p = solved.point + solved.step
-        half, _ = linalg.inverse_root(whitened.T @ whitened, linear & box.free)
+        columns = whitened * (linear & box.free)
+        half = linalg.whitening_twice(lambda x: (columns @ x.T).T @ (columns @ x.T), len(image)).T
+        half = half * (linear & box.free)[:, None]
         missed = criterion.root @ criterion.mean(terms_at(p, image))
-        image = box.clip(image - half @ (half.T @ (whitened.T @ missed)))
+        image = box.clip(image - half @ (missed @ (columns @ half)))
         level = criterion.total(terms_at(p, image))
         return image, xp.where(xp.all(solved.found), level, -xp.inf)
 

@@ -101,8 +101,10 @@ Walk = Generator[Request, Answer, Answer]
 def remedies_of(estimator: Estimator, model: Model, data: Data) -> list[Remedy]:
     """The estimator's attempts, and after an exact one the remedy for ill-scaled parameters."""
     remedies = list(estimator._remedies(model, data))
-    if remedies[-1].attempt._is_exact and model.defines("loglik") and len(model.names) > 1:
-        remedies.append(Remedy(Orthogonal(), only_for=Status.UNIDENTIFIED))
+    last: Any = remedies[-1].attempt
+    if last._is_exact and len(model.names) > 1:
+        orthogonal = Orthogonal(max_steps=int(last.max_steps))
+        remedies.append(Remedy(orthogonal, only_for=Status.UNIDENTIFIED))
     return remedies
 
 
@@ -112,7 +114,7 @@ def walk(remedies: Sequence[Remedy], options: Options, best: Answer) -> Walk:
     own = np.where(options.free, np.nan, given)
     has_own = not np.array_equal(given, own, equal_nan=True)
     tries = list(itertools.product(range(best.place, len(remedies)), (False, True)))[1:]
-    number, highest = 0, _evidence(best.verdict)
+    number, highest, latest = 0, _evidence(best.verdict), best.verdict
     for place, from_own in tries:
         remedy, settled = remedies[place], best.verdict.settled
         if best.verdict.stands:
@@ -124,8 +126,12 @@ def walk(remedies: Sequence[Remedy], options: Options, best: Answer) -> Walk:
         if from_own and (settled or not has_own):
             continue
         start = own if from_own else given
-        found = yield Request(place, best.verdict.theta if settled and not remedy.afresh else start)
-        verdict, number = found.verdict, number + 1
+        if settled and not remedy.afresh:
+            # A noisy gap may favour a coarse attempt, though the finest is nearest the answer.
+            start = (latest if remedy.noisy and latest.settled else best.verdict).theta
+        found = yield Request(place, start)
+        verdict = latest = found.verdict
+        number += 1
         if remedy.only_for is not None and not verdict.settled:
             continue
         # A maximum below a point that an earlier attempt reached is on the wrong branch.

@@ -171,7 +171,7 @@ def _solve(
     theta, root = optimum.theta, None
     if optimum.axes is not None:
         root = optimum.axes[1] @ cov @ linalg.inverse_root(cov, free)[0]
-        theta, cov = xp.where(free, rotate(theta, *optimum.axes), theta), root @ root.T
+        theta, cov = rotate(theta, *optimum.axes), root @ root.T
     if model.defines("review"):
         irregular = (status == Status.SEPARATION) | (status == Status.UNIDENTIFIED)
         spread = xp.where(irregular & (cov != 0), xp.nan, cov)

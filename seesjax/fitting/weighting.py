@@ -5,6 +5,8 @@ A search sees only a criterion on the scale of a log-likelihood, so any estimato
 
 import dataclasses
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,6 +18,7 @@ from seesjax.estimators.inference.covariance import variance
 from seesjax.fitting.mirrors import best_mirror
 from seesjax.fitting.restarts import Trial
 from seesjax.kinds.registry import problem_of
+from seesjax.kinds.rotated import rotate
 from seesjax.model.base import Data, Model
 from seesjax.model.criteria import Criterion
 from seesjax.model.markets import MEMBERS
@@ -31,9 +34,15 @@ _MOST_RESCALING = 1e12
 # In standard errors.
 _NEGLIGIBLE = 1e-3
 _UNEQUAL = 1e4
+# Eigenvalues at unit diagonal. Below the first, of the moments' variance, equal weights leave G'WG
+# few digits. Below the second, of G'WG, rounding is why a search has failed.
+_ALIKE, _BLURRED = 1e-7, 1e-10
 # The share of a statistic's change that its derivatives may miss, over a step of this many
 # standard errors, or of this share of θ's size.
 _UNEXPLAINED, _STRIDE, _LONGEST_STRIDE = 0.25, 2.0, 0.05
+
+_Spread = Callable[[Array | None], Array]
+"""N times the variance of g, or of a matrix times g."""
 
 
 def by_observation(sampling: Sampling, data: Data) -> Sampling:
@@ -62,14 +71,15 @@ def first_trial(
         start = xp.where(xp.isnan(weighting.held), start, weighting.held)
     if moments.reads_rows:
         terms = moments.absorbed(model, data, guessed_terms(model, data, moments, start))
-        rough = _spread(moments, terms, sampling)
+        inflation = 1.0
     else:
         # Simulated units vary as the real ones do, if the model is right.
         size = len(moments.observed)  # type: ignore[arg-type]
-        rough = _spread(moments, xp.zeros((1 + size, size)), sampling)
-        rough = rough * (1 + moments.count / model.simulations)  # type: ignore[attr-defined]
-    root = _first_root(moments, weighting, rough)
-    scale = len(rough) / xp.trace(root @ rough @ root.T)
+        terms = xp.zeros((1 + size, size))
+        inflation = 1 + moments.count / model.simulations  # type: ignore[attr-defined]
+    spread = _spread(moments, terms, sampling, inflation)
+    root = _first_root(moments, weighting, spread)
+    scale = len(root) / xp.trace(spread(root))
     return Trial(
         start, root, xp.where(xp.isfinite(scale) & (scale > 0), scale, 1.0), xp.array(True)
     )
@@ -94,6 +104,7 @@ def assess(
         return optimum, criterion, None
     terms, slopes = criterion.absorbed(model, data, optimum.terms), optimum.slopes
     mean, spread = criterion.mean(terms), _spread(criterion, terms, sampling)
+    weighted_spread = spread(criterion.root)
 
     whitened = criterion.root @ slopes
     bread, pull = whitened.T @ whitened, -whitened.T @ (criterion.root @ mean)
@@ -101,8 +112,8 @@ def assess(
     free = box.free & ~box.on_bound(theta)
     half, lowest = linalg.inverse_root(bread, free)
     inverse = half @ half.T
-    influence = inverse @ whitened.T @ criterion.root
-    ratios = xp.diagonal(inverse) / xp.sum((influence @ spread) * influence, axis=1)
+    influence = inverse @ whitened.T
+    ratios = xp.diagonal(inverse) / xp.sum((influence @ weighted_spread) * influence, axis=1)
     scale = xp.max(xp.where(free, ratios, 0.0))
     scale = xp.where(scale > 0, scale, criterion.scale)
     scale = xp.minimum(scale, _MOST_RESCALING * criterion.scale)
@@ -114,16 +125,20 @@ def assess(
     verdict = xp.where(saddle, Status.NOT_A_MAXIMUM, Status.CONVERGED)
     verdict = xp.where(remaining > 1, Status.UNIDENTIFIED, verdict)
     status = xp.where(optimum.status == Status.CONVERGED, verdict, optimum.status)
-    flat = (lowest < linalg.SINGULAR) & ~xp.any(status == xp.array(VOID))
+    least = xp.where(status == Status.CONVERGED, linalg.SINGULAR, _BLURRED)
+    flat = (lowest < least) & ~xp.any(status == xp.array(VOID))
     status = xp.where(flat, Status.UNIDENTIFIED, status)
     if criterion.is_simulated:
         jumps = _jumps(criterion, optimum, box) & ~xp.any(status == xp.array(VOID))
         status = xp.where(jumps, Status.NOT_SMOOTH, status)
     rescaled = dataclasses.replace(criterion, scale=scale)
+    if optimum.axes is not None:
+        back = linalg.lu(optimum.axes[1]).solve(xp.eye(len(theta)))
+        onward, slopes, whitened = rotate(onward, *optimum.axes), slopes @ back, whitened @ back
     if model.defines("mirrors"):
         # A bootstrap measures the spread around one optimum.
         looks = (status == Status.CONVERGED) & xp.all(criterion.centre == 0)
-        better = functools.partial(best_mirror, model, data, rescaled, terms, slopes, box)
+        better = functools.partial(best_mirror, model, data, rescaled, terms, whitened, box)
         onward = when(looks, better, onward)
     ratio, reference = scale / criterion.scale, optimum.reference
     assessed = dataclasses.replace(
@@ -142,11 +157,13 @@ def assess(
         scale,
         criterion.count,
         mean,
-        spread,
+        spread(None),
         slopes,
         onward,
         *flags,
         criterion.observed,
+        weighted_spread,
+        whitened,
     )
     return assessed, rescaled, fit
 
@@ -181,14 +198,22 @@ def _at_bounds(optimum: Optimum, gradient: Array, box: Box) -> tuple[Array, Arra
     return theta, xp.clip(onward, box.lower, box.upper)
 
 
-def _spread(criterion: Moments, terms: Array, sampling: Sampling) -> Array:
-    seen = variance(criterion.deviations(terms), sampling, inflate=False) / criterion.count
-    return seen + criterion.count * criterion.noise(terms)
+def _spread(criterion: Moments, terms: Array, sampling: Sampling, inflation: Any = 1.0) -> _Spread:
+    deviations, noise = criterion.deviations(terms), criterion.count * criterion.noise(terms)
+
+    def spread(root: Array | None) -> Array:
+        seen = variance(deviations if root is None else deviations @ root.T, sampling, False)
+        unseen = noise if root is None else root @ noise @ root.T
+        return inflation * (seen / criterion.count + unseen)
+
+    return spread
 
 
-def _first_root(moments: Moments, weighting: Weighting, rough: Array) -> Array:
-    """The user's matrix, or that of two-stage least squares, or else as the `rough` spread says."""
-    size = len(rough)
+def _first_root(moments: Moments, weighting: Weighting, spread: _Spread) -> Array:
+    """The user's matrix, or that of two-stage least squares, or else as the spread says."""
+    size = len(rough := spread(None))
+    if weighting.root is not None:
+        return weighting.root
     if weighting.matrix is not None:
         if len(weighting.matrix) != size:
             raise ValueError(
@@ -205,14 +230,24 @@ def _first_root(moments: Moments, weighting: Weighting, rough: Array) -> Array:
             return xp.where(weighting.two_step, root, xp.eye(size))
         # Under equal weights, the largest of moments in very different units would count alone.
         lopsided = weighting.two_step & (sizes.max() > _UNEQUAL * sizes.min())
-        return xp.diag(xp.where(lopsided, 1 / sizes, 1.0))
-    gram = (moments.masses[:, None] * moments.instruments).T @ moments.instruments / moments.count
+        plain = xp.diag(xp.where(lopsided, 1 / sizes, 1.0))
+        # Nor would they tell apart moments that are nearly alike.
+        lowest = linalg.inverse_root(rough, xp.diagonal(rough) > 0)[1]
+        alike = weighting.two_step & (lowest < _ALIKE)
+        root = when(alike, lambda _: linalg.whitening_twice(spread, size), plain)
+        return xp.where(root.any(axis=1).all(), root, plain)
+    instruments, equations = moments.instruments, np.array(moments.equations or 0)
+
+    def gram(root: Array) -> Array:
+        parts = (instruments * (equations == each) @ root.T for each in np.unique(equations))
+        return sum((moments.masses[:, None] * z).T @ z for z in parts) / moments.count
+
+    root = linalg.whitening_twice(gram, instruments.shape[1])
     if moments.equations is None:
-        return xp.kron(xp.eye(size // len(gram)), linalg.whitening(gram)[0])
-    root = linalg.whitening(gram * np.equal.outer(moments.equations, moments.equations))[0]
+        return xp.kron(xp.eye(size // len(root)), root)
     if not (more := size - len(root)):
         return root
     # Pooled moments count by their own noise, on the scale that the rows' have.
-    level = xp.sqrt(xp.trace(root @ rough[:-more, :-more] @ root.T) / len(root))
+    level = xp.sqrt(xp.trace(spread(xp.pad(root, ((0, 0), (0, more))))) / len(root))
     pooled = xp.diag(level / xp.sqrt(xp.diagonal(rough)[-more:]))
     return xp.pad(root, (0, more)) + xp.pad(pooled, (len(root), 0))

@@ -17,6 +17,8 @@ from seesjax.model.hooks import SEEN, with_stand_ins
 from seesjax.model.parameters import Theta
 from seesjax.model.separable import SeparableModel
 
+_DRAWS = "draw_covariates", "draw_states", "draw_first"
+
 
 class UnitRows(eqx.Module):
     """A unit's rows: one for each of `periods`, those of a unit in the pool, or else just one."""
@@ -101,6 +103,8 @@ def _covariates(
             picks = jax.random.randint(key, (n,), 0, len(jax.tree.leaves(truth.pool)[0]))
             heads = None
         return jax.tree.map(lambda column: column[picks], truth.pool), picks, heads
+    if not (model.covariates or kind_of(model).samples_states or any(map(model.defines, _DRAWS))):
+        return {"row": jnp.arange(n)}, None, None
     if isinstance(model, SeparableModel):
         return _columns(model, "draw_covariates", n, key, n), None, None
     starts = truth.layout.periods is not None and model.defines("draw_first")

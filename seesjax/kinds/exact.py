@@ -100,7 +100,7 @@ def by_gauss_newton(
     criterion: Any = system.criterion
     terms, changes, _ = system.measure(point, slopes, False)
     misses = criterion.whitened(terms)
-    jacobian = xp.sqrt(criterion.scale * criterion.count) * criterion.root @ changes
+    jacobian = criterion.information_root(changes)
     found = criterion.total(terms), -misses @ jacobian, jacobian.T @ jacobian, slopes
     rest = xp.zeros_like(point.beta), xp.float64(0), xp.int64(point.beta.size)
     return Reduction(*found, *rest), misses, jacobian

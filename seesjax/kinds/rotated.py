@@ -4,12 +4,17 @@ from jax import Array
 
 from seesjax.kinds.solvable import Patience, Solvable
 from seesjax.model.solution import Fitted
+from seesjax.numerics.arrays import xp
 from seesjax.numerics.roots import Roots
 
 
 def rotate(theta: Array, origin: Array, basis: Array) -> Array:
-    """The model's θ at these coordinates. The two agree at the `origin`."""
-    return origin + basis @ (theta - origin)
+    """The model's θ at these coordinates. The two agree at the `origin`.
+
+    A parameter that is not mixed with others keeps every digit.
+    """
+    alone = xp.all(basis == xp.eye(len(theta)), axis=1)
+    return xp.where(alone, theta, origin + basis @ (theta - origin))
 
 
 class Rotated(Solvable):

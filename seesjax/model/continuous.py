@@ -93,7 +93,7 @@ class ContinuousModel(Model):
 
     @default
     def predict(self, p: Function, theta: Theta, row: Row) -> Row:
-        """What a counterfactual reports for one row, as scalars by name."""
+        """What a counterfactual reports for one row, as numbers or arrays by name."""
         return by_element(p.of(row)(self.state(row)))
 
     # Hints to the solver, which no model needs

@@ -72,6 +72,10 @@ class Criterion(eqx.Module):
     def scores(self, terms: Array, slopes: Array) -> Array:
         """Each unit's share of ℓ's gradient."""
 
+    @abc.abstractmethod
+    def information_root(self, slopes: Array) -> Array:
+        """A tall matrix whose columns' products are about the information."""
+
     def adds_rows(self, model: Model) -> bool:
         """Whether ℓ is a weighted sum over rows, which may then be tallied or taken in batches."""
         return False
@@ -105,6 +109,9 @@ class Likelihood(Criterion):
 
     def scores(self, terms: Array, slopes: Array) -> Array:
         return slopes
+
+    def information_root(self, slopes: Array) -> Array:
+        return xp.sqrt(self.weights if self.masses is None else self.masses)[:, None] * slopes
 
     def adds_rows(self, model: Model) -> bool:
         return not model.defines("score_unit")

@@ -47,7 +47,7 @@ class FiniteModel(Model):
 
     @default
     def predict(self, p: Array, theta: Theta, row: Row) -> Row:
-        """What a counterfactual reports for one row, as scalars by name."""
+        """What a counterfactual reports for one row, as numbers or arrays by name."""
         raise missing(self, "predict", "a counterfactual")
 
     @default

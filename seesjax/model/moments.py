@@ -136,11 +136,15 @@ class Moments(Criterion):
     def scores(self, terms: Array, slopes: Array) -> Array:
         return -self.scale * self.deviations(terms) @ (self.root.T @ (self.root @ slopes))
 
+    def information_root(self, slopes: Array) -> Array:
+        return xp.sqrt(self.scale * self.count) * self.root @ slopes
+
 
 class Weighting(eqx.Module):
     """`fit`'s option, as arrays. `matrix` is that of the first step, or None for the default.
 
-    The first step holds each parameter at its value in `held`, unless that is NaN.
+    The first step holds each parameter at its value in `held`, unless that is NaN. A bootstrap
+    gives its `centre`, and the matrix by its `root`.
     """
 
     two_step: Any
@@ -148,6 +152,7 @@ class Weighting(eqx.Module):
     centre: Any = None
     diagonal: bool = eqx.field(static=True, default=False)
     held: Any = None
+    root: Any = None
 
     def label(self, simulated: bool) -> str | None:
         """What a summary calls it, unless the number of steps says it all."""
@@ -213,6 +218,8 @@ class MomentFit(eqx.Module):
         two_step: Whether the weighting matrix inverts an estimate of S.
         calibrated: Whether the model estimates something ahead of θ, which S leaves out.
         observed: The data's statistics, in the method of simulated moments.
+        weighted_spread: root · S · root', which keeps digits that S loses if moments are alike.
+        weighted_slopes: root · G, likewise.
     """
 
     root: Array
@@ -225,6 +232,15 @@ class MomentFit(eqx.Module):
     two_step: Array
     calibrated: Array
     observed: Array | None = None
+    weighted_spread: Array | None = None
+    weighted_slopes: Array | None = None
+
+    @property
+    def weighted(self) -> tuple[Array, Array]:
+        """Those two, which a result from format 2 lacks."""
+        if self.weighted_spread is None or self.weighted_slopes is None:
+            return self.root @ self.spread @ self.root.T, self.root @ self.slopes
+        return self.weighted_spread, self.weighted_slopes
 
     @property
     def objective(self) -> Array:

@@ -79,7 +79,7 @@ class SampledModel(Model):
 
     @default
     def predict(self, p: Expansion, theta: Theta, row: Row) -> Row:
-        """What a counterfactual reports for one row, as scalars by name."""
+        """What a counterfactual reports for one row, as numbers or arrays by name."""
         return by_element(p(row))
 
     @default

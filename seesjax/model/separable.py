@@ -46,7 +46,7 @@ class SeparableModel(Model):
 
     @default
     def predict(self, p: Array, theta: Theta, row: Row) -> Row:
-        """What a counterfactual reports for one row, as scalars by name."""
+        """What a counterfactual reports for one row, as numbers or arrays by name."""
         return by_element(p)
 
     # Hints to the solver, which no model needs

@@ -23,6 +23,8 @@ _TINY, _WRITTEN_OUT = 10, 3
 # Rounding in a matrix of unit diagonal.
 _EIGENVALUE_FLOOR = 1e-14
 _HELD_EIGENVALUE = 7.389
+# The variance, after whitening at that floor, of a combination that is 1e-12 of its terms.
+_MERE_ROUNDING = 1e-10
 SINGULAR = 1e-12
 """A lower eigenvalue, at unit diagonal, leaves an inverse few digits."""
 
@@ -152,6 +154,17 @@ def whitening(matrix: Array) -> tuple[Array, Array]:
     """R such that R'R inverts a covariance matrix, and whether it could be inverted."""
     half, lowest = inverse_root(matrix, xp.ones(len(matrix), dtype=bool))
     return half.T, lowest > SINGULAR
+
+
+def whitening_twice(covariance: Callable[[Array], Array], size: int) -> Array:
+    """R such that R'R inverts a covariance that is singular to rounding, as that of 1, x and x² is.
+
+    `covariance(R)` is that of R times the variables, which keeps the digits that their own loses.
+    R has a row of zeros for each combination that is nothing but rounding.
+    """
+    first = whitening(covariance(xp.eye(size)))[0]
+    second = covariance(first)
+    return inverse_root(second, xp.diagonal(second) > _MERE_ROUNDING)[0].T @ first
 
 
 def inverse(matrix: Array, free: Array) -> Array:

@@ -9,10 +9,9 @@ from seesjax.errors import ModelError
 from seesjax.io.table import Table
 from seesjax.model.moments import MomentFit, Weighting
 from seesjax.model.options import Options
+from seesjax.numerics import linalg
 from seesjax.results.functions import ChiSquaredTest
 from seesjax.results.record import Record
-
-_SINGULAR = 1e-12
 
 
 def objective(record: Record) -> float | None:
@@ -30,8 +29,8 @@ def j_test(record: Record) -> ChiSquaredTest:
     statistic = fit.objective
     if not fit.two_step:
         # The efficient objective, minimised over the linearised moments, needs no second search.
-        root = np.linalg.cholesky(fit.spread)
-        mean, slopes = np.linalg.solve(root, fit.mean), np.linalg.solve(root, fit.slopes[:, moving])
+        root = linalg.whitening(fit.weighted[0])[0]
+        mean, slopes = root @ (fit.root @ fit.mean), root @ fit.weighted[1][:, moving]
         basis, _ = np.linalg.qr(slopes)
         statistic = fit.count * np.sum((mean - basis @ (basis.T @ mean)) ** 2)
     notes = [f"{name} is on a bound, and counts as fixed." for name in record.on_bound]
@@ -54,7 +53,7 @@ def table(record: Record) -> Table:
 def sensitivity(record: Record, scaled: bool) -> Table:
     """−(G'WG)⁻¹G'W, with a row for each moment."""
     fit, moving = _fit_of(record, "Sensitivity"), _moving(record)
-    whitened = fit.root @ fit.slopes[:, moving]
+    whitened = fit.weighted[1][:, moving]
     sizes = np.linalg.norm(whitened, axis=0)
     effects = -(np.linalg.pinv(whitened / sizes) @ fit.root).T / sizes
     unit = "by 1"
@@ -108,8 +107,9 @@ def recentred(record: Record, options: Options) -> Options:
     fit = record.solution.moments
     if fit is None or options.weighting is None:
         return options
-    matrix = fit.root.T @ fit.root if options.weighting.two_step else options.weighting.matrix
-    return dataclasses.replace(options, weighting=Weighting(np.asarray(False), matrix, fit.mean))
+    root = fit.root if options.weighting.two_step else None
+    weighting = Weighting(np.asarray(False), options.weighting.matrix, fit.mean, root=root)
+    return dataclasses.replace(options, weighting=weighting)
 
 
 def _moving(record: Record) -> list[int]:
@@ -120,7 +120,6 @@ def _moving(record: Record) -> list[int]:
 def _no_test(record: Record, fit: MomentFit) -> str | None:
     if len(fit.mean) <= len(_moving(record)):
         return "the model is just identified, with as many moments as free parameters."
-    sizes = np.sqrt(np.diagonal(fit.spread))
-    if not sizes.all() or np.linalg.eigvalsh(fit.spread / np.outer(sizes, sizes))[0] < _SINGULAR:
+    if not linalg.whitening(fit.weighted[0])[1]:
         return "the moments' variance is singular, as with fewer clusters than moments."
     return None

@@ -173,16 +173,22 @@ def _by_row(model: Model, theta: Theta, p: Any, data: Data, method: str, n: int)
 def _by_slot(model: Model, values: Any, row: Row) -> "OrderedDict[str, Array]":
     """A group's predictions, each of which is one number or has one for each of its rows."""
     shape = row[MEMBERS].shape
-    if isinstance(values, dict) and all(jnp.shape(x) in ((), shape) for x in values.values()):
-        return OrderedDict((name, jnp.zeros(shape) + x) for name, x in values.items())
-    return _scalars(model, values)
+    named = _scalars(model, values, shape)
+    return OrderedDict((name, jnp.zeros(shape) + x) for name, x in named.items())
 
 
-def _scalars(model: Model, values: Any) -> "OrderedDict[str, Array]":
-    if not isinstance(values, dict) or not values or any(map(jnp.ndim, values.values())):
+def _scalars(model: Model, values: Any, rows: tuple[int, ...] = ()) -> "OrderedDict[str, Array]":
+    """An array stands for its elements, `name[0]` and so on. A group's first axis is its `rows`."""
+    shapes = map(jnp.shape, values.values()) if isinstance(values, dict) else []
+    if not (shapes and values) or any(x and x[: len(rows)] != rows for x in shapes):
+        wanted = "numbers, or of arrays over the group's rows" if rows else "numbers or arrays"
         raise ModelError(
-            f"{type(model).__name__}.predict must return a dict of scalars for one row, "
+            f"{type(model).__name__}.predict must return a dict of {wanted}, "
             f"but returned the shapes {jax.tree.map(jnp.shape, values)}."
         )
     # JAX would sort the keys of a plain dict.
-    return OrderedDict((name, jnp.asarray(value, dtype=float)) for name, value in values.items())
+    return OrderedDict(
+        (f"{name}{list(index) or ''}", jnp.asarray(value, dtype=float)[(..., *index)])
+        for name, value in values.items()
+        for index in np.ndindex(jnp.shape(value)[len(rows) :])
+    )

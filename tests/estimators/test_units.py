@@ -53,6 +53,49 @@ def test_columns_that_differ_only_by_rounding_stay_unidentified(noise):
     assert result.status is sj.Status.UNIDENTIFIED
 
 
+class ListedInstruments(sj.SeparableModel):
+    parameters, outcomes, psi = Trend.parameters, ("y",), Trend.psi
+    covariates, instrument_columns = ("x", "z", "w"), ("1", "x", "z", "w")
+
+    def moments(self, p, theta, row):
+        return row["y"] - p
+
+
+class OwnInstruments(ListedInstruments):
+    instrument_columns = ()
+
+    def moments(self, p, theta, row):
+        return (row["y"] - p) * jnp.array([1.0, row["x"], row["z"], row["w"]])
+
+
+@pytest.mark.parametrize(
+    ("model", "first", "weighting"),
+    [
+        (ListedInstruments(), 1990.0, "two-step"),
+        (ListedInstruments(), 45_000.0, "one-step"),
+        (OwnInstruments(), 45_000.0, "two-step"),
+    ],
+)
+def test_so_it_is_with_moments_whose_instruments_are_dates_too(model, first, weighting):
+    (day, y), w = days(), np.random.default_rng(1).normal(size=1500)
+    x = np.vander(day, 3, increasing=True)
+    z = np.c_[x, w]
+    slopes, weights = z.T @ x, np.linalg.inv(z.T @ z)
+    for _ in range(1 + (weighting == "two-step")):
+        influence = np.linalg.solve(slopes.T @ weights @ slopes, slopes.T @ weights)
+        moments = z.T * (y - x @ (right := influence @ z.T @ y))
+        weights = np.linalg.inv(spread := len(y) * np.cov(moments, bias=True))
+    back = np.array([[1, -first, first**2], [0, 1, -2 * first], [0, 0, 1]])
+    errors = np.sqrt(np.diagonal(back @ influence @ spread @ influence.T @ back.T))
+
+    data = {"x": day + first, "z": (day + first) ** 2, "w": w, "y": y}
+    result = sj.fit(model, data, weighting=weighting)
+    np.testing.assert_allclose(result.params, back @ right, rtol=1e-5)
+    np.testing.assert_allclose(result.std_errors, errors, rtol=1e-4)
+    missed = moments.sum(axis=1)
+    assert result.j_test().statistic == pytest.approx(missed @ weights @ missed, rel=1e-2)
+
+
 class Instrumented(sj.SeparableModel):
     parameters = (sj.Parameter("a"), sj.Parameter("b"))
     covariates, outcomes = ("x", "z", "income"), ("y",)

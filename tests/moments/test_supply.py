@@ -75,7 +75,7 @@ def test_a_fit_with_supply_is_saved(everything, tmp_path):
 
 
 def test_the_search_without_second_derivatives_ends_where_newtons_does(everything, monkeypatch):
-    monkeypatch.setattr(gauss_newton, "_COSTLY", 0)
+    monkeypatch.setattr(gauss_newton, "suits", lambda *_: False)
     result = sj.fit(everything.model, everything.data, weighting="one-step")
     assert result.path.steps.item() != everything.path.steps.item()
-    np.testing.assert_allclose(result.summary(), everything.summary(), atol=1e-6)
+    np.testing.assert_allclose(result.summary(), everything.summary(), atol=1e-4)

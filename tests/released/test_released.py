@@ -4,6 +4,8 @@ import json
 import shutil
 from pathlib import Path
 
+import jax.numpy as jnp
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -50,3 +52,28 @@ def test_a_store_of_a_users_model_resumes_unless_the_model_changed(folder, tmp_p
     saved, resumed = sj.load(store).estimates, run_study(replications=10, **settings).estimates
     assert len(saved) == 32 and len(resumed) == 40
     pd.testing.assert_frame_equal(resumed[:32], saved, check_exact=True)
+
+
+def later_names():
+    known = RELEASES["second"]["names"]
+    names = (name for name in dir(sj.FiniteModel) if not name.startswith("_"))
+    return [name for name in names if f"seesjax.FiniteModel.{name}" not in known]
+
+
+@pytest.mark.parametrize("name", ["statistics", "barrier", "reach"])
+def test_a_model_may_keep_a_field_whose_name_a_later_release_took(name):
+    class Mean(sj.FiniteModel):
+        __annotations__ = {name: float, "scale": float}
+        parameters, covariates, outcomes = (sj.Parameter("a"),), (), ("y",)
+
+        def guess(self, theta):
+            return jnp.zeros(1)
+
+        def psi(self, p, theta):
+            return getattr(self, name) + self.scale * theta["a"] + p / 2
+
+        def moments(self, p, theta, row):
+            return row["y"] - p
+
+    assert name in later_names()
+    assert sj.fit(Mean(1.0, 2.0), {"y": np.arange(21.0)}).params["a"] == pytest.approx(2)

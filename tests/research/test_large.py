@@ -9,6 +9,7 @@ import pytest
 from scipy import optimize, special
 
 import seesjax as sj
+from seesjax.estimators import nested
 from tests.gallery import research
 from tests.gallery.research import Network, differences
 
@@ -35,6 +36,29 @@ def test_other_estimators_need_no_matrix_either(case, estimator):
     result = sj.fit(case.model, case.data, estimator)
     assert result.converged and case.gap(result) < 0.03
     assert result.omega is None or np.isfinite(result.omega)
+
+
+def test_with_many_parameters_old_slopes_serve_until_the_last_step(case, monkeypatch):
+    class Wide(Network):
+        parameters = (sj.Parameter("taste", elements=11), sj.Parameter("peers"))
+
+    traits = np.c_[case.model.traits, np.random.default_rng(0).normal(size=(600, 8))]
+    model, full = Wide(traits, *jax.tree.leaves(case.model)[1:]), []
+
+    def index(theta):
+        def step(p):
+            around = np.bincount(model.person, model.share * special.expit(p)[model.friend])
+            return traits @ theta[:11] + theta[11] * around
+
+        return research.settle(step, np.zeros(600))
+
+    reduce = nested.reduce
+    monkeypatch.setattr(nested, "reduce", lambda *a, **k: full.append(1) or reduce(*a, **k))
+    result = sj.fit(model, case.data)
+    estimates, errors = research.logit_mle(index, case.data["adopts"], 12)
+    assert len(full) < result.path.steps.item() - 2
+    assert np.abs((result.params - estimates) / errors).max() < 1e-3
+    np.testing.assert_allclose(result.std_errors, errors, rtol=1e-3)
 
 
 def test_neighbours_may_repel_so_strongly_that_iterating_cycles(case):
@@ -110,3 +134,11 @@ def test_the_default_agrees_with_numpy(name):
     case = research.CASES[name]()
     result = sj.fit(case.model, case.data, **case.options)
     assert result.converged and case.gap(result) < 0.05
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("estimator", [sj.MPEC(), sj.SEES(omega=sj.OmegaPath())])
+def test_a_long_life_with_kinks_is_fitted_by_the_other_estimators_too(estimator):
+    case = research.life_cycle()
+    result = sj.fit(case.model, case.data, estimator)
+    assert result.converged and case.gap(result) < 0.02

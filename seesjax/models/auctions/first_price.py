@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
-from seesjax import ContinuousModel, DataError, Formula, ModelError, Parameter
+from seesjax import ContinuousModel, Formula, ModelError, Parameter
 from seesjax.extend import (
     Data,
     Frame,
@@ -22,7 +22,6 @@ from seesjax.extend import (
     Theta,
     require_between,
     require_choice,
-    require_full_rank,
 )
 from seesjax.models.auctions import (
     drawing,
@@ -30,23 +29,18 @@ from seesjax.models.auctions import (
     likelihood,
     misfit,
     outcomes,
+    reading,
     two_step,
 )
 from seesjax.models.auctions.bidders import Bidders, Mix
 from seesjax.models.auctions.censoring import Auctions, Censoring, Regression, censor, regress
 from seesjax.models.auctions.curve import Bidding, Curve, Support
 from seesjax.models.auctions.factor import KNOTS, Factor, at_nodes, log_chances
-from seesjax.models.auctions.rounding import find_steps
 from seesjax.models.auctions.table import HIGHEST_FLOOR, LEVELS, BidTable, tabulate
 from seesjax.sieves import Chebyshev, Sieve
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-# A bid at the reserve is moved this share inside it, since its density there can be infinite.
-_INSIDE_RESERVE = 1e-6
-# If more of the bids are beyond the reserve, it is no reserve.
-_MOST_BEYOND = 0.1
 
 
 class FirstPriceAuction(ContinuousModel):
@@ -404,34 +398,10 @@ class FirstPriceAuction(ContinuousModel):
         return model.with_bidders(self.bidders.bind(frame))
 
     def encode_covariates(self, frame: Frame) -> Data:
-        bidders, (kinds, counts) = self.bidders, self.bidders.read(frame)
-        design = self.scale.matrix(frame)
-        advice = "`scale` describes the auction. Bidders who differ must differ in kind."
-        bidders.require_constant(frame, design, self.scale.names, advice)
-        design = design if self.centre is None else design - self.centre
-        data = {"mix": bidders.positions(frame, counts), "kind": kinds, "scale": design}
-        if self.reserve is not None:
-            data["log_reserve"] = self._log_reserves(frame)
-        if bidders.potential:
-            data["unlisted"] = bidders.unlisted(frame, kinds, counts)
-        if self.rounding:
-            data["step"] = bidders.positive(frame, self.rounding, "rounding step")
-        return data
+        return reading.covariates(self, frame)
 
     def encode_outcomes(self, frame: Frame) -> Data:
-        log_bids, data = self.bidders.log_bids(frame), {}
-        made = np.isfinite(log_bids)
-        if self.bidders.potential:
-            data["made"] = made * 1.0
-        if self.rounding is None:
-            steps = find_steps(np.exp(log_bids[made]), frame.labels(self.unit_column)[made])
-            if steps is not None:
-                data["step"] = np.full(frame.n_rows, steps.max())
-                data["step"][made] = steps
-        if self.reserve is None:
-            return data | {"log_bid": log_bids}
-        steps = self.bidders.positive(frame, self.rounding, "step") if self.rounding else None
-        return data | {"log_bid": self._meeting_reserve(frame, log_bids, data.get("step", steps))}
+        return reading.outcomes(self, frame)
 
     def decode(self, data: Data) -> dict[str, np.ndarray]:
         bids = np.exp(data["log_bid"])
@@ -441,21 +411,7 @@ class FirstPriceAuction(ContinuousModel):
         return {self.bidders.bid: np.where(data.get("made", 1) > 0, bids, np.nan)}
 
     def check(self, data: Data, free: np.ndarray) -> None:
-        made = data.get("made", np.ones(len(data["mix"]))) > 0
-        (low, high), bids, design = self.support, np.exp(data["log_bid"][made]), data["scale"][made]
-        outside = np.mean((bids < low) | (bids > high))
-        if not design.size and outside > (self.censored if self.factor is None else 0.9):
-            raise DataError(
-                f"{outside:.0%} of the bids lie outside the support, {low:.6g} to {high:.6g}, "
-                f"where no bidder would bid. They run from {bids.min():.6g} to {bids.max():.6g}."
-            )
-        if np.ptp(bids) == 0:
-            raise DataError(f"Every bid is {bids[0]:.15g}, so the bids say nothing of the values.")
-        estimated = free[len(free) - design.shape[1] :]
-        if estimated.any():
-            names = [name for name, each in zip(self.scale.names, estimated, strict=True) if each]
-            columns = np.column_stack([np.ones(len(bids)), design[:, estimated]])
-            require_full_rank(columns, ["the level of the values", *names])
+        reading.check(self, data, free)
 
     def having(self, **fields: Any) -> Self:
         """This model with other values in these fields."""
@@ -494,25 +450,6 @@ class FirstPriceAuction(ContinuousModel):
         if isinstance(self.reserve, str) or self.scale.names or self.factor is not None:
             return LEVELS
         return jnp.clip(self.range().position(jnp.log(jnp.full(1, self.reserve))), 0, HIGHEST_FLOOR)
-
-    def _log_reserves(self, frame: Frame) -> np.ndarray:
-        assert self.reserve is not None
-        reserves = self.bidders.positive(frame, self.reserve, "reserve")
-        advice = "All the bidders in an auction face one reserve."
-        self.bidders.require_constant(frame, reserves[:, None], [str(self.reserve)], advice)
-        return np.log(reserves)
-
-    def _meeting_reserve(self, frame: Frame, log_bids: np.ndarray, steps: Any) -> np.ndarray:
-        """The log bids, with the reserve in place of one that is missing or beyond it."""
-        reserves = self._log_reserves(frame)
-        # A bid may have been rounded past the reserve, by up to half a step.
-        slack = 0.0 if steps is None else 0.499 * steps / np.exp(reserves)
-        room = self.sign * np.expm1(log_bids - reserves) + slack
-        if (beyond := room < -_INSIDE_RESERVE).sum() > _MOST_BEYOND * np.isfinite(room).sum():
-            side = "below" if self.sign > 0 else "above"
-            advice = "Check `reserve` and `winner`."
-            raise self.bidders.error(frame, beyond, f"a bid {side} its reserve", advice)
-        return np.where(room > _INSIDE_RESERVE, log_bids, reserves + self.sign * _INSIDE_RESERVE)
 
     def _checked(self, support: Any) -> Support:
         ends = np.asarray(support, dtype=float)

@@ -25,7 +25,7 @@ from seesjax.extend import (
     require_choice,
     slots,
 )
-from seesjax.models.demand import reading
+from seesjax.models.demand import drawing, reading
 from seesjax.models.demand.logit import LogitDemand
 
 
@@ -121,10 +121,10 @@ def _expected_slopes(
     found = absorb(model, data, data["present"].ravel(), found)
     delta = delta - found[:, 0].reshape(delta.shape)
     if model.supply is not None:
-        prices = jax.vmap(lambda *at: model.prices_at(named, *at))(
+        prices = jax.vmap(lambda *at: drawing.prices_at(model, named, *at))(
             delta, jnp.zeros_like(delta), data
         )
-    calm = jax.vmap(lambda *at: model.observed_at(named, *at))(delta, prices, data)[1]
+    calm = jax.vmap(lambda *at: drawing.observed_at(model, named, *at))(delta, prices, data)[1]
     return found, jax.jacfwd(lambda vector: residuals(vector, data | calm)[0])(theta)
 
 

@@ -4,12 +4,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from seesjax import DataError, Formula, ModelError, Parameter, SeparableModel
+from seesjax import Formula, ModelError, Parameter, SeparableModel
 from seesjax.extend import (
     INTERCEPT,
     MEMBERS,
@@ -19,11 +18,9 @@ from seesjax.extend import (
     Row,
     Theta,
     flat,
-    require_between,
-    require_count,
     require_independent,
 )
-from seesjax.models.demand import bertrand, doubts, reading, starting
+from seesjax.models.demand import arguments, bertrand, doubts, drawing, reading, starting
 from seesjax.models.demand.agents import Agents
 from seesjax.models.demand.bertrand import Market
 from seesjax.models.demand.micro import MicroSurvey, Surveys
@@ -122,7 +119,7 @@ class LogitDemand(SeparableModel):
         cost_sd: float = 0.1,
         shock_correlation: float = 0.0,
     ) -> None:
-        self.endogenous, self.absorb = _columns(endogenous), _columns(absorb)
+        self.endogenous, self.absorb = arguments.columns(endogenous), arguments.columns(absorb)
         self.linear = Formula(linear, intercept=not self.absorb)
         self.random = Formula(random or "0")
         self.excluded = Formula(instruments or "0", intercept=False)
@@ -140,10 +137,12 @@ class LogitDemand(SeparableModel):
         self.lognormal = (lognormal,) if isinstance(lognormal, str) else tuple(lognormal)
         if others := [term for term in self.lognormal if term not in self.random.names]:
             raise ModelError(f"`lognormal` names {others[0]!r}, which is no term of `random`.")
-        self.supply = _supply(costs, cost_instruments, log_costs, cost_sd, shock_correlation)
+        self.supply = arguments.supply(
+            costs, cost_instruments, log_costs, cost_sd, shock_correlation
+        )
         surveys = [surveys] if isinstance(surveys, MicroSurvey) else surveys
         self.micro = Surveys.of(surveys) if surveys else None
-        self.agents, self.interactions = _agents(
+        self.agents, self.interactions = arguments.agents(
             agents, nodes, market, self.random, shifts, self.micro
         )
 
@@ -286,47 +285,7 @@ class LogitDemand(SeparableModel):
     # Simulation
 
     def draw_outcomes(self, key: Array, p: Array, theta: Theta, data: Data) -> Data:
-        quality = jax.random.normal(key, p.shape)
-        delta, prices = p + self.quality_sd * quality, None
-        if (supply := self.supply) is not None:
-            if self.shares in supply.costs.columns or self.prices in supply.costs.columns:
-                raise ModelError("Costs that read the shares or the prices cannot be simulated.")
-            own, tie = jax.random.normal(jax.random.fold_in(key, 1), p.shape), supply.correlation
-            shocks = supply.sd * (tie * quality + jnp.sqrt(1 - tie**2) * own)
-            prices = jax.vmap(lambda *at: self.prices_at(theta, *at))(delta, shocks, data)
-        delta, drawn = jax.vmap(lambda *at: self.observed_at(theta, *at))(delta, prices, data)
-        if self.micro is not None:
-            terms = jax.vmap(self.pooled_terms, (0, None, 0))(delta, theta, data | drawn)[0]
-            means, variance = self.micro.means(jax.tree.map(lambda x: x.sum(axis=0), terms))
-            reported = jax.random.multivariate_normal(jax.random.fold_in(key, 2), means, variance)
-            drawn["reported"] = jnp.broadcast_to(reported, (*p.shape, len(means)))
-        return drawn
-
-    def prices_at(self, theta: Theta, delta: Array, shocks: Array, row: Row) -> Array:
-        """One market's Bertrand prices under these cost shocks. `delta` is at the listed ones."""
-        assert self.supply is not None
-        costs = self.supply.cost(self.cost_index(theta, row) + shocks)
-        return bertrand.equilibrium_prices(self.market_at(delta, theta, row), costs, row["firms"])
-
-    def observed_at(
-        self, theta: Theta, delta: Array, prices: Array | None, row: Row
-    ) -> tuple[Array, Row]:
-        """δ and a market's arrays, were it observed at these prices and not at the listed ones."""
-        moved: Row = {}
-        if prices is not None:
-            prices = jnp.where(row[PRESENT] > 0, prices, row["listed"])
-            change, slope = PriceTerms.of(row).at(prices)
-            mean, varying = jnp.split(change, [len(self.linear.names)], axis=1)
-            delta = delta + mean @ self.coefficients(theta)
-            moved = {"x": row["x"] + mean, "varying": row["varying"] + varying, "prices": prices}
-            # A fit reads only the slope at the observed prices.
-            moved |= {"listed": prices, "line": slope}
-            moved |= {"series": 0 * row["series"]} if "series" in row else {}
-        inside, outside = self.choices(delta, theta, row | moved).log_shares(self.masses(row))
-        return delta, moved | {
-            "shares": jnp.exp(inside),
-            "log_odds": row[PRESENT] * (inside - outside),
-        }
+        return drawing.draw(self, key, p, theta, data)
 
     # Hints to the solver
 
@@ -418,56 +377,3 @@ class LogitDemand(SeparableModel):
     @property
     def _instrument_sources(self) -> tuple[str, ...]:
         return self.excluded.columns + (self.supply.excluded.columns if self.supply else ())
-
-
-def _supply(
-    costs: str | None, excluded: str | None, in_logs: bool, sd: float, tie: float
-) -> Supply | None:
-    if costs is None:
-        if excluded or in_logs:
-            raise ModelError(
-                "`cost_instruments` and `log_costs` need `costs`, the formula of costs."
-            )
-        return None
-    require_between(tie, -1, 1, "shock_correlation")
-    shocks = np.asarray(sd, dtype=float), np.asarray(tie, dtype=float)
-    return Supply(Formula(costs), Formula(excluded or "0", intercept=False), *shocks, bool(in_logs))
-
-
-def _columns(names: str | Sequence[str] | None) -> tuple[str, ...]:
-    """Columns written as a sum or as a list."""
-    if not isinstance(names, str):
-        return tuple(names or ())
-    if ":" in names or "*" in names:
-        raise ModelError(f"{names!r} must be a sum of columns. Make a column for an interaction.")
-    return Formula(names).columns
-
-
-def _agents(
-    table: Any,
-    nodes: int | None,
-    market: str,
-    random: Formula,
-    shifts: Mapping[str, str],
-    micro: Surveys | None,
-) -> tuple[Agents, tuple[tuple[str, str], ...]]:
-    """The agents, and the term and the demographic of each π."""
-    if table is None:
-        if shifts or (micro and any(x.agent or x.among_agents for x in micro.moments)):
-            raise ModelError("Demographics are columns of `agents`, so give that frame.")
-        if nodes is not None:
-            require_count(nodes, 2, "nodes")
-        rule = Agents.by_rule(len(random.names), nodes)
-        surveyed = [micro.of_agents(Frame({"weights": rule.weights}))] if micro else []
-        return Agents(rule.weights, np.hstack([rule.traits, *surveyed])), ()
-    if nodes is not None:
-        raise ModelError("`nodes` sizes the built-in rule, which `agents` replaces. Give one.")
-    try:
-        frame = Frame(table)
-        bound = {term: Formula(text, intercept=False).bind(frame) for term, text in shifts.items()}
-        others = [each.matrix(frame) for each in bound.values()]
-        others += [micro.of_agents(frame)] if micro else []
-        agents = Agents.read(frame, market, len(random.names), others)
-    except DataError as error:
-        raise DataError(f"In `agents`: {error}") from None
-    return agents, tuple((term, name) for term, each in bound.items() for name in each.names)
