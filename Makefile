@@ -11,7 +11,7 @@ demo: $(VENV)/.with-plot
 # The workers fill the cores, so LAPACK's own threads would only compete with them. Most
 # tests skip the optimiser and share a cache. The second run has the settings that users have.
 test: $(VENV)/.with-dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist loadfile --no-loadscope-reorder
 	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --as-users -m as_users
 
 # The lowest version that pyproject.toml allows of each library, in an environment of its own.

@@ -8,6 +8,9 @@ import seesjax as sj
 from seesjax._jax import compiling
 from seesjax.fitting import drivers
 
+# These files go first, so that no worker is left to finish one of them alone.
+LONGEST = ("test_docs.py", "test_devices.py", "test_families.py", "test_fit.py")
+
 
 def pytest_addoption(parser):
     parser.addoption("--as-users", action="store_true", help="use the optimiser, and no cache")
@@ -20,6 +23,7 @@ def pytest_collection_modifyitems(config, items):
         items[:] = [item for item in items if not item.get_closest_marker("as_users")]
     if not config.getoption("exhaustive"):
         items[:] = [item for item in items if not item.get_closest_marker("exhaustive")]
+    items.sort(key=lambda item: item.path.name not in LONGEST)
 
 
 def pytest_configure(config):

@@ -90,4 +90,9 @@ SMALL = {
 """Every family, at a size that a test can afford."""
 
 _COSTLY = ("supply", "survey", "careers")
-NAMES = [pytest.param(x, marks=[pytest.mark.exhaustive] * (x in _COSTLY)) for x in SMALL]
+
+
+def names(*costly):
+    """As a test's parameters. Those that take long run only under --exhaustive."""
+    rare = (*_COSTLY, *costly)
+    return [pytest.param(x, marks=[pytest.mark.exhaustive] * (x in rare)) for x in SMALL]

@@ -77,7 +77,8 @@ class _Stiffening(Iteration[_Stiffened]):
     """Under too light a weight, MPEC's step need not lower its merit. So a stall raises that."""
 
     def init(self, trial: Any, blank: Outcome) -> _Stiffened:
-        return _Stiffened(blank, trial[0])
+        first = blank.probe._replace(point=trial[1])
+        return _Stiffened(blank._replace(probe=first, status=xp.int64(Status.STALLED)), trial[0])
 
     def step(self, state: _Stiffened, result: Outcome) -> _Stiffened:
         return _Stiffened(result, _CONSTRAINT_WEIGHT * state.boost)

@@ -133,9 +133,11 @@ class Restarts(Iteration[_State]):
         update = weighting.two_step & ~state.second_step & best.converged & ~again
         # The data's own statistics gave their weights before the first search.
         update &= fit.observed is None or kind_of(self.model).by_row
-        spread = weighting.part_of(fit.spread) if weighting.diagonal else fit.weighted[0]
-        efficient, regular = linalg.whitening(spread)
-        efficient = efficient if weighting.diagonal else efficient @ root
+        if weighting.diagonal:
+            efficient, regular = linalg.whitening(weighting.part_of(fit.spread))
+        else:
+            efficient, regular = fit.to_efficient
+            efficient = efficient @ root
         status = xp.where(update & ~regular, Status.SINGULAR_MOMENTS, best.status)
         going = again | (update & regular)
         scale = xp.where(going, xp.where(update, 1.0, fit.scale), scale)

@@ -14,6 +14,7 @@ from seesjax.model.base import Data, Model
 from seesjax.model.criteria import UNIT, Criterion
 from seesjax.model.instruments import absorb, equations_of, instruments_of
 from seesjax.model.markets import MEMBERS
+from seesjax.numerics import linalg
 from seesjax.numerics.arrays import segment_sum, xp
 
 WEIGHTINGS = ("one-step", "two-step", "diagonal", "at-start")
@@ -241,6 +242,11 @@ class MomentFit(eqx.Module):
         if self.weighted_spread is None or self.weighted_slopes is None:
             return self.root @ self.spread @ self.root.T, self.root @ self.slopes
         return self.weighted_spread, self.weighted_slopes
+
+    @property
+    def to_efficient(self) -> tuple[Array, Array]:
+        """What turns `root` into the root of S's inverse, and whether S has one."""
+        return linalg.whitening(self.weighted[0])
 
     @property
     def objective(self) -> Array:

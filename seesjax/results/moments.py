@@ -9,7 +9,6 @@ from seesjax.errors import ModelError
 from seesjax.io.table import Table
 from seesjax.model.moments import MomentFit, Weighting
 from seesjax.model.options import Options
-from seesjax.numerics import linalg
 from seesjax.results.functions import ChiSquaredTest
 from seesjax.results.record import Record
 
@@ -29,7 +28,7 @@ def j_test(record: Record) -> ChiSquaredTest:
     statistic = fit.objective
     if not fit.two_step:
         # The efficient objective, minimised over the linearised moments, needs no second search.
-        root = linalg.whitening(fit.weighted[0])[0]
+        root = fit.to_efficient[0]
         mean, slopes = root @ (fit.root @ fit.mean), root @ fit.weighted[1][:, moving]
         basis, _ = np.linalg.qr(slopes)
         statistic = fit.count * np.sum((mean - basis @ (basis.T @ mean)) ** 2)
@@ -120,6 +119,6 @@ def _moving(record: Record) -> list[int]:
 def _no_test(record: Record, fit: MomentFit) -> str | None:
     if len(fit.mean) <= len(_moving(record)):
         return "the model is just identified, with as many moments as free parameters."
-    if not linalg.whitening(fit.weighted[0])[1]:
+    if not fit.to_efficient[1]:
         return "the moments' variance is singular, as with fewer clusters than moments."
     return None

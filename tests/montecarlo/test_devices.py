@@ -86,7 +86,7 @@ def test_each_study_lowers_for_cuda_with_nothing_left_on_the_host(name):
     assert all(call.startswith("cu") for call, _ in calls), calls
 
 
-@pytest.mark.parametrize("name", families.NAMES)
+@pytest.mark.parametrize("name", families.names("auction", "hidden_types"))
 def test_each_family_lowers_for_two_gpus_with_its_remedies(name, monkeypatch):
     monkeypatch.setenv("SEESJAX_WIDE", "1")
     pair = dataclasses.replace(GPU, mesh=jax.sharding.AbstractMesh((2,), ("replications",)))

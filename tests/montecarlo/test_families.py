@@ -14,7 +14,7 @@ def assert_close(estimates, study):
 
 
 @pytest.mark.parametrize("wide", ["1", pytest.param("0", marks=pytest.mark.exhaustive)])
-@pytest.mark.parametrize("name", families.NAMES)
+@pytest.mark.parametrize("name", families.names())
 def test_a_study_is_kept_and_resumed_and_gives_the_numbers_of_fit(
     name, wide, tmp_path, monkeypatch
 ):
