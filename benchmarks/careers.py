@@ -1,8 +1,8 @@
 """Careers: accuracy, coverage, speed, and the 1997 model on the real panel.
 
-python -m benchmarks.careers [shares] [mle] [coverage] [speed] [nlsy] [one_type] [--design 1]
+python -m benchmarks.careers [shares] [mle] [coverage] [speed] [nlsy] [--design 1] [--independent]
 
-`shares`, `nlsy` and `one_type` read the folder `careers` in SEESJAX_DATA. Run each part alone,
+`shares` and `nlsy` read the folder `careers` in SEESJAX_DATA. Run each part alone,
 since they report the process's peak memory.
 """
 
@@ -135,33 +135,35 @@ def basic_model(correlated=("white", "blue", "military")):
     return model, dict(zip(model.names, np.hstack(values), strict=True))
 
 
-def nlsy(_):
-    (model, published), men = basic_model(), read("nlsy_men.csv")
-    began = time.process_time()
+def nlsy(options):
+    """From the published values. The shares are those of 100,000 simulated men."""
+    model, published = basic_model(False) if options.independent else basic_model()
+    men, began = read("nlsy_men.csv"), time.process_time()
     result = sj.fit(model, men, start=published)
     print(result.summary().to_string(), cost(began), sep="\n", flush=True)
-    if result.converged:
-        table = sj.models.CareerPaths(result).compare()[["observed", "estimate"]]
-        table = table.unstack(0, sort=False).swaplevel(axis=1).rename(index=lambda x: x + 16)
-        print(table.rename_axis("age").T.round(3).to_string(), cost(began), sep="\n", flush=True)
-    for name, params in (("published", published), ("estimated", result.params)):
+    print(shares_by_age(model, result.params, men), flush=True)
+    for name, params in (("estimated", result.params), ("published", published)):
         loglik = sj.fit(model, men, fixed=params).loglik
         print(f"On every state, the {name} values have {loglik:.1f}", cost(began), flush=True)
 
 
-def one_type(_):
-    """The same with one type and independent shocks, from the default start."""
-    began = time.process_time()
-    result = sj.fit(basic_model(correlated=False)[0].model, read("nlsy_men.csv"))
-    print(result.summary().to_string(), cost(began), sep="\n")
+def shares_by_age(model, params, men):
+    first, periods = men[men.period == 0], men.period.nunique()
+    drawn = sj.simulate(model, params, 100_000, covariates=first, periods=int(periods))
+    ours, theirs = (
+        pd.crosstab(x.period + 16, x.choice, normalize="index").map("{:.2f}".format)
+        for x in (drawn, men)
+    )
+    return (ours + " (" + theirs + ")").rename_axis("age").to_string()
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (shares, mle, coverage, speed, nlsy, one_type)}
+    parts = {part.__name__: part for part in (shares, mle, coverage, speed, nlsy)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--replications", type=int, default=200)
     parser.add_argument("--design", type=int, default=1, choices=(1, 2, 3))
+    parser.add_argument("--independent", action="store_true", help="no correlations in `nlsy`")
     arguments = parser.parse_args()
     for part in arguments.parts:
         parts[part](arguments)

@@ -81,7 +81,7 @@ def maximise(
         at, (terms, scores) = outcome.probe.point, outcome.probe.details
         outer, moved = (weights[:, None] * scores).T @ scores, at.theta - last.taken
         near = outcome.probe.distance < size
-        due = near & ~(xp.abs(moved @ last.hessian @ moved) < stale)
+        due = near & ~(moved @ outer @ moved < stale)
         known = select(near, last.hessian, outer), last.taken
         hessian, taken = when(due, lambda _: (_hessian(rougher, at, outer, box), at.theta), known)
         _, push, bend = system.barrier(at.theta)
