@@ -128,7 +128,9 @@ def _search_along_profile(
         details = found, profile.loglik, profile.penalty, profile.slopes
         return Probe(point, step, found.merit, found.step.gain, distance, details, inner.status)
 
-    outcome = newton(probe, start, search.tolerance, search.max_steps, shown=True, kinks=True)
+    # Where equilibria merge β̂(θ) has a kink, at which standard errors mean nothing. So unlike the
+    # exact estimators, this search must not stop on one.
+    outcome = newton(probe, start, search.tolerance, search.max_steps, shown=True)
     found, loglik, penalty, slopes = outcome.probe.details
     return Rung(
         outcome.point,

@@ -117,7 +117,7 @@ class Bent(sj.SeparableModel):
         return -((row["y"] - p) ** 2) / 8 - 0.005 * jnp.abs(p - 1)
 
 
-@pytest.mark.parametrize("estimator", [sj.MLE(), sj.MPEC(), sj.SEES(omega=1e6)])
+@pytest.mark.parametrize("estimator", [sj.MLE(), sj.MPEC()])
 def test_a_peak_on_a_kink_is_found(estimator):
     result = sj.fit(Bent(), {"y": np.array([-1.0, 3.0, -2.0, 4.01])}, estimator)
     assert result.converged and result.params["a"] == pytest.approx(1, abs=0.01)

@@ -99,3 +99,10 @@ def test_bad_input_is_named():
         store_game(10 * SIZE_MOVES)
     with pytest.raises(sj.ModelError, match="`active` names 2 columns, but `lagged` 1"):
         sj.models.DynamicEntryGame(["a", "b"], ["c"], "pop", SIZE_MOVES)
+
+
+@pytest.mark.exhaustive
+def test_fits_do_not_stop_on_the_kink_where_equilibria_merge():
+    model, truth = multiple_equilibria.duopoly(3), multiple_equilibria.DUOPOLY_TRUTH
+    study = sj.monte_carlo(model, truth, n=4000, estimators=sj.SEES(), replications=500)
+    assert study.summary()["coverage"].min() > 0.8

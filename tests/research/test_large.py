@@ -137,8 +137,7 @@ def test_the_default_agrees_with_numpy(name):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("estimator", [sj.MPEC(), sj.SEES(omega=sj.OmegaPath())])
-def test_a_long_life_with_kinks_is_fitted_by_the_other_estimators_too(estimator):
+def test_mpec_stiffens_its_merit_for_a_long_life_with_kinks():
     case = research.life_cycle()
-    result = sj.fit(case.model, case.data, estimator)
+    result = sj.fit(case.model, case.data, sj.MPEC())
     assert result.converged and case.gap(result) < 0.02
