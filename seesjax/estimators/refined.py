@@ -24,6 +24,8 @@ from seesjax.numerics.arrays import each, on_host, segment_sum, xp
 from seesjax.numerics.box import Box
 from seesjax.status import Status
 
+AT_RESOLUTION = "the likelihood at resolution"
+
 
 class Refined(Estimator):
     """Maximum likelihood at one `level` of resolution, or in place of what was `asked` for."""
@@ -34,7 +36,7 @@ class Refined(Estimator):
 
     @property
     def label(self) -> str:
-        return self.asked or f"the likelihood at resolution {self.level}"
+        return self.asked or f"{AT_RESOLUTION} {self.level}"
 
     @property
     def efficient(self) -> bool:

@@ -238,7 +238,7 @@ class MomentFit(eqx.Module):
 
     @property
     def weighted(self) -> tuple[Array, Array]:
-        """Those two, which a result from format 2 lacks."""
+        """Those two, which an older saved result lacks."""
         if self.weighted_spread is None or self.weighted_slopes is None:
             return self.root @ self.spread @ self.root.T, self.root @ self.slopes
         return self.weighted_spread, self.weighted_slopes

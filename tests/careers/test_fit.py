@@ -6,6 +6,8 @@ import pandas as pd
 import pytest
 
 import seesjax as sj
+from seesjax.fitting import policy
+from seesjax.models.careers import induction
 from tests.careers import oracle
 
 
@@ -39,6 +41,15 @@ def test_correlations_stop_short_of_singular_and_say_so():
     result = sj.fit(model, panel, fixed=oracle.TRUTH)
     assert result.converged and 0.953 < result.params["corr:a:b"] < 0.98
     assert "close to singular" in result.summary().to_string()
+
+
+def test_a_check_that_no_resolution_passes_gets_advice_that_applies(result, panel, monkeypatch):
+    monkeypatch.setattr(induction, "_MOST_LEVELS", 2)
+    monkeypatch.setattr(policy, "CLOSE", 0.0)
+    monkeypatch.setattr(policy, "FAR", 0.0)
+    with pytest.warns(sj.ConvergenceWarning, match="no finer resolution"):
+        failed = sj.fit(result.model, panel, start=result.params)
+    assert failed.status is sj.Status.SIEVE_TOO_COARSE
 
 
 def test_the_exact_estimators_coincide_and_the_others_are_refused(result, panel):

@@ -103,6 +103,6 @@ def test_bad_input_is_named():
 
 @pytest.mark.exhaustive
 def test_fits_do_not_stop_on_the_kink_where_equilibria_merge():
-    model, truth = multiple_equilibria.duopoly(3), multiple_equilibria.DUOPOLY_TRUTH
+    model, truth = duopoly(3), DUOPOLY_TRUTH
     study = sj.monte_carlo(model, truth, n=4000, estimators=sj.SEES(), replications=500)
     assert study.summary()["coverage"].min() > 0.8

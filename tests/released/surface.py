@@ -11,7 +11,7 @@ from tests import families
 from tests.cases import sample
 
 SAMPLES = "monopoly", "entry", "bus", "stores", "miles"
-FAMILIES = "hidden_types", "demand", "auction"
+FAMILIES = "hidden_types", "demand", "auction", "careers"
 # The engine calls these. They have never been in the manual.
 ENGINES = ("optimise",)
 
@@ -33,7 +33,7 @@ def arguments(function):
 def names():
     """Each public name and member, with its arguments."""
     found = {}
-    for module in sj, sj.models, sj.sieves, sj.datasets:
+    for module in sj, sj.models, sj.sieves, sj.datasets, sj.extend:
         for name in module.__all__:
             value, path = getattr(module, name), f"{module.__name__}.{name}"
             found[path] = arguments(value)
