@@ -20,7 +20,7 @@ def explain(record: Record) -> str:
     """The status with its advice, and whatever the numbers say of the cause."""
     solution, sentences = record.solution, [str(record.status)]
     if record.status is Status.SIEVE_TOO_COARSE:
-        refined = (record.attempt or "").startswith(AT_RESOLUTION)
+        refined = AT_RESOLUTION in (record.attempt or "")
         sentences.append(_IF_REFINED if refined else KINDS_BY_NAME[record.kind].if_too_coarse)
     if record.status in _CULPRITS and np.any(solution.culprits):
         names = np.array(record.names)[np.asarray(solution.culprits)]
