@@ -6,8 +6,7 @@ import pandas as pd
 import pytest
 
 import seesjax as sj
-from seesjax.fitting import policy
-from seesjax.models.careers import induction
+from seesjax.fitting import drivers, policy
 from tests.careers import oracle
 
 
@@ -44,11 +43,10 @@ def test_correlations_stop_short_of_singular_and_say_so():
 
 
 def test_a_check_that_no_resolution_passes_gets_advice_that_applies(result, panel, monkeypatch):
-    monkeypatch.setattr(induction, "_MOST_LEVELS", 2)
-    monkeypatch.setattr(policy, "CLOSE", 0.0)
+    monkeypatch.setattr(drivers, "remedies_of", lambda *task: policy.remedies_of(*task)[:1])
     monkeypatch.setattr(policy, "FAR", 0.0)
     with pytest.warns(sj.ConvergenceWarning, match="no finer resolution"):
-        failed = sj.fit(result.model, panel, start=result.params)
+        failed = sj.fit(oracle.design()[0], panel, start=result.params)
     assert failed.status is sj.Status.SIEVE_TOO_COARSE
 
 

@@ -9,6 +9,7 @@ import pytest
 
 import seesjax as sj
 from seesjax._jax.footprint import Footprint
+from seesjax.estimators.refined import suited
 from seesjax.model.options import Options
 from seesjax.numerics import linalg
 from seesjax.studies import runner
@@ -90,9 +91,9 @@ def test_each_study_lowers_for_cuda_with_nothing_left_on_the_host(name):
 def test_each_family_lowers_for_two_gpus_with_its_remedies(name, monkeypatch):
     monkeypatch.setenv("SEESJAX_WIDE", "1")
     pair = dataclasses.replace(GPU, mesh=jax.sharding.AbstractMesh((2,), ("replications",)))
-    program = study_program(
-        estimator=sj.SEES(), hardware=pair, remedies=True, **families.SMALL[name]()
-    )
+    design = families.SMALL[name]()
+    estimator = suited(sj.SEES(), design["model"])
+    program = study_program(estimator=estimator, hardware=pair, remedies=True, **design)
     assert all(call.startswith("cu") for call, _ in external_calls(program, "cuda"))
 
 

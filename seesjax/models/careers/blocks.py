@@ -52,6 +52,10 @@ def over_rows(function: Callable[[Any], Any], row: Any, points: int) -> Any:
         def parted(x: Array) -> Array:
             return jnp.moveaxis(x.reshape(*x.shape[:-1], size, x.shape[-1] // size), -2, 0)
 
+        if not any(jax.tree.leaves(batched)):
+            # Under a second derivative JAX asks this too, and would ask again of `many`, for ever.
+            found = in_blocks(function, rows, points)
+            return found, jax.tree.map(lambda _: False, found)
         found = jax.tree.map(parted, many(jax.tree.map(merged, rows, batched[0])))
         return found, jax.tree.map(lambda _: True, found)
 
