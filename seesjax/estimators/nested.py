@@ -113,7 +113,12 @@ def nested_fixed_point(
             return finish(outcome)
     near = system.search and (xp.zeros((*p.shape, len(start))), xp.zeros_like(p))
     first = _Trial(Point(p, start), xp.float64(0.01 * bool(near)), near, *xp.full(3, math.inf))
-    return finish(newton(probe, first, tolerance, max_steps, shown=True, kinks=True))
+    outcome = newton(probe, first, tolerance, max_steps, shown=True, kinks=True)
+    if many and outcome.probe.details.roughness == math.inf:
+        # A stop on a kink can come at any step, and standard errors must not rest on old slopes.
+        fresh = probe(outcome.probe.point._replace(left=None, distance=xp.float64(0)))
+        outcome = outcome._replace(probe=outcome.probe._replace(details=fresh.details))
+    return finish(outcome)
 
 
 def _by_secant(

@@ -46,7 +46,7 @@ def names():
 def draws(name):
     """A weighted sum of each column, which any other draw would change."""
     data = sample(name)[1] if name in SAMPLES else sj.simulate(**getattr(families, name)())
-    data = data.select_dtypes("number")
+    data = data.select_dtypes("number").fillna(0)
     return (np.cos(np.arange(len(data))) @ data).to_dict()
 
 

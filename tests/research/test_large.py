@@ -60,6 +60,12 @@ def test_with_many_parameters_old_slopes_serve_until_the_last_step(case, monkeyp
     assert np.abs((result.params - estimates) / errors).max() < 1e-3
     np.testing.assert_allclose(result.std_errors, errors, rtol=1e-3)
 
+    # A search that ends on old slopes solves for them once more.
+    full.clear()
+    with pytest.warns(sj.ConvergenceWarning):
+        sj.fit(model, case.data, sj.MLE(max_steps=2), start=result.params + errors / 10)
+    assert len(full) > 1
+
 
 def test_neighbours_may_repel_so_strongly_that_iterating_cycles(case):
     model, theta = case.model, np.array([2.0, 1.0, 0.5, -9.0])
