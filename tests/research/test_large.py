@@ -52,7 +52,8 @@ def test_with_many_parameters_old_slopes_serve_until_the_last_step(case, monkeyp
 
         return research.settle(step, np.zeros(600))
 
-    reduce = nested.reduce
+    reduce, by_secant, taken = nested.reduce, nested._by_secant, []
+    monkeypatch.setattr(nested, "_by_secant", lambda *a: taken.append(by_secant(*a)) or taken[-1])
     monkeypatch.setattr(nested, "reduce", lambda *a, **k: full.append(1) or reduce(*a, **k))
     result = sj.fit(model, case.data)
     estimates, errors = research.logit_mle(index, case.data["adopts"], 12)
@@ -61,10 +62,11 @@ def test_with_many_parameters_old_slopes_serve_until_the_last_step(case, monkeyp
     np.testing.assert_allclose(result.std_errors, errors, rtol=1e-3)
 
     # A search that ends on old slopes solves for them once more.
-    full.clear()
-    with pytest.warns(sj.ConvergenceWarning):
-        sj.fit(model, case.data, sj.MLE(max_steps=2), start=result.params + errors / 10)
-    assert len(full) > 1
+    steps = max(k for k, found in enumerate(taken, 2) if found is not None)
+    full.clear(), taken.clear()
+    with pytest.warns(sj.ConvergenceWarning, match="max_steps"):
+        sj.fit(model, case.data, sj.MLE(max_steps=steps))
+    assert taken[-1] is not None and len(full) == 2 + sum(found is None for found in taken)
 
 
 def test_neighbours_may_repel_so_strongly_that_iterating_cycles(case):
