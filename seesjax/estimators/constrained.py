@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from seesjax.estimators.base import Optimum
-from seesjax.estimators.nested import optimum_of
+from seesjax.estimators.fixed_point import optimum_of
 from seesjax.kinds.direct import curvatures
 from seesjax.kinds.exact import reduce
 from seesjax.kinds.problem import scattered_signs

@@ -8,7 +8,7 @@ from jax import Array
 
 from seesjax.estimators.base import Estimator, Optimum, step_limit
 from seesjax.estimators.constrained import under_constraint
-from seesjax.estimators.nested import nested_fixed_point
+from seesjax.estimators.fixed_point import nested_fixed_point
 from seesjax.kinds.memory import require_memory_for_system
 from seesjax.kinds.registry import system_of
 from seesjax.model.base import Data, Model

@@ -8,7 +8,7 @@ from jax import Array
 
 from seesjax.estimators.base import Estimator, Optimum
 from seesjax.estimators.constrained import under_constraint
-from seesjax.estimators.nested import nested_fixed_point
+from seesjax.estimators.fixed_point import nested_fixed_point
 from seesjax.kinds.registry import check_pairing, kind_of
 from seesjax.model.base import Data, Model
 from seesjax.model.criteria import Criterion

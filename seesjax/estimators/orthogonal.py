@@ -10,7 +10,7 @@ from jax import Array
 
 from seesjax.estimators.base import Optimum
 from seesjax.estimators.exact import Exact
-from seesjax.estimators.nested import nested_fixed_point
+from seesjax.estimators.fixed_point import nested_fixed_point
 from seesjax.kinds.registry import system_of
 from seesjax.kinds.rotated import Rotated
 from seesjax.kinds.scored import Point, follow

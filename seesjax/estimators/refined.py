@@ -14,7 +14,7 @@ from jax import Array
 from seesjax.errors import ModelError
 from seesjax.estimators.base import Estimator, Optimum, Remedy
 from seesjax.estimators.exact import MLE, MPEC
-from seesjax.estimators.secants import Round, maximise
+from seesjax.estimators.outer_product import Round, maximise
 from seesjax.estimators.sees import AMLE, SEES
 from seesjax.kinds.exact import Reference
 from seesjax.kinds.finite.costly import CostlySystem

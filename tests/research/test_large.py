@@ -9,7 +9,7 @@ import pytest
 from scipy import optimize, special
 
 import seesjax as sj
-from seesjax.estimators import nested
+from seesjax.estimators import fixed_point
 from tests.gallery import research
 from tests.gallery.research import Network, differences
 
@@ -52,9 +52,11 @@ def test_with_many_parameters_old_slopes_serve_until_the_last_step(case, monkeyp
 
         return research.settle(step, np.zeros(600))
 
-    reduce, by_secant, taken = nested.reduce, nested._by_secant, []
-    monkeypatch.setattr(nested, "_by_secant", lambda *a: taken.append(by_secant(*a)) or taken[-1])
-    monkeypatch.setattr(nested, "reduce", lambda *a, **k: full.append(1) or reduce(*a, **k))
+    reduce, by_secant, taken = fixed_point.reduce, fixed_point._by_secant, []
+    monkeypatch.setattr(
+        fixed_point, "_by_secant", lambda *a: taken.append(by_secant(*a)) or taken[-1]
+    )
+    monkeypatch.setattr(fixed_point, "reduce", lambda *a, **k: full.append(1) or reduce(*a, **k))
     result = sj.fit(model, case.data)
     estimates, errors = research.logit_mle(index, case.data["adopts"], 12)
     assert len(full) < result.path.steps.item() - 2
